@@ -1,0 +1,1 @@
+"""SIP call priority for Kamailio and OpenSIPS."""

@@ -1,0 +1,1 @@
+"""Pools, queues, preemption and overload."""

@@ -1,0 +1,132 @@
+"""What a ledger promises, whichever store keeps it. Each operation is atomic across processes."""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from rp_module.policy.model import Policy
+
+
+class Claim(NamedTuple):
+    """A call's demand for a place."""
+
+    key: str  # short and ASCII; the same for every fork, spiral and retry of a call
+    call_id: str  # for people to read; at most 200 printable characters
+    pool: str  # empty: the call is only followed, as an emergency call outside every pool is
+    callee: str  # picks the instance of a `per: callee` pool; any length
+    value: str  # the r-value that ranks it; empty if unmarked
+    units: int
+    protected: bool  # never preempted; without a value it ranks above everything
+    callers: tuple[str, ...]  # for an emergency call, the identities that may be called back
+    data: bytes  # the host's record of the call, opaque here and kept on this node only
+
+
+class State(Enum):
+    WAITING = auto()  # in a queue, or holding its place until its victims have been told
+    RINGING = auto()
+    ANSWERED = auto()
+
+
+class Session(NamedTuple):
+    claim: Claim
+    state: State
+    since: float  # when it was admitted or began to wait
+    handle: str  # what `wait` was given; empty if it never waited
+
+
+class Verdict(Enum):
+    ADMITTED = auto()  # it holds a new place, ringing
+    KNOWN = auto()  # its key holds or awaits a place already; nothing changed
+    FULL = auto()  # no room, and it may neither queue nor preempt; nothing changed
+    QUEUE = auto()  # nothing changed: suspend the request and call `wait`
+    PREEMPT = auto()  # likewise, but it would take its place from others
+
+
+class Happening(Enum):
+    RESUME = auto()  # the waiting call holds its place and is now ringing: send it on
+    REFUSED = auto()  # `wait` found no room after all; gone
+    TIMED_OUT = auto()  # waited too long, or was displaced from a full queue; gone
+    PREEMPTED = auto()  # gone; tell both of its ends
+    REMIND = auto()  # still queued after another `queue.repeat`
+    DUE = auto()  # its deadline has passed; it keeps its place and has no deadline now
+
+
+class Event(NamedTuple):
+    happening: Happening
+    session: Session
+    by_call_id: str = ""  # of the preempting call
+    by_value: str = ""
+
+
+class PoolView(NamedTuple):
+    """Totals are this node's own, so that metrics sum across nodes."""
+
+    name: str
+    capacity: int
+    units: int
+    sessions: dict[str, int]  # by r-value, "" for unmarked
+    waiting: dict[str, int]
+
+
+class Holder(NamedTuple):
+    node: str  # empty without a cluster
+    pool: str
+    callee: str
+    call_id: str
+    value: str
+    units: int
+    state: State
+    since: float
+
+
+class Ledger(Protocol):
+    """One object for each process, made after the fork.
+
+    `now` is wall-clock time. A `deadline` is the time at which `poll` reports a session as DUE.
+    """
+
+    def use(self, policy: Policy) -> None:
+        """Follow this policy from now on. The first process to bring a new one re-ranks the
+        stored calls; those whose pool is gone keep going, and its waiting calls resume."""
+
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
+        """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
+
+    def wait(self, claim: Claim, handle: str, now: float) -> None:
+        """Judge a suspended call afresh. Whatever comes of it, `poll` reports it."""
+
+    def get(self, key: str) -> Session | None: ...
+
+    def update(
+        self, key: str, deadline: float | None, data: bytes | None = None, answered: bool = False
+    ) -> bool:
+        """Change what is not None. False if the session is gone. Never undoes `answered`."""
+
+    def resize(self, key: str, units: int, now: float) -> bool:
+        """Change a session's units. False if there is no room; it neither queues nor preempts."""
+
+    def release(self, key: str, now: float) -> Session | None:
+        """End a session in any state and give its place to whoever is next. None if unknown."""
+
+    def poll(self, now: float) -> list[Event]:
+        """This node's events, each given once and in order, to the one process that asks every
+        10 ms. A victim's PREEMPTED is handed out before its preemptor's RESUME."""
+
+    def recover(self, now: float) -> None:
+        """After a restart, before any traffic: drop the calls that were not yet answered."""
+
+    def had_emergency_call(self, identities: Sequence[str], now: float) -> bool:
+        """Whether one of them has an emergency call up, or ended one within the window."""
+
+    def note_emergency_contact(self, identities: Sequence[str], now: float) -> None:
+        """Open the window for a request that makes no session, such as a MESSAGE."""
+
+    def first_use(self, token: bytes, key: str, now: float, lifetime: float) -> bool:
+        """Tie a PASSporT's digest to a call. False if it is tied to another."""
+
+    def pools(self) -> list[PoolView]: ...
+
+    def holders(self, most: int) -> list[Holder]:
+        """The calls of every node that hold or await a place: up to `most` for each pool."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,25 @@
+"""The entry point of rpctl."""
+
+from importlib import import_module
+
+import click
+
+# Each lives in the module of its name, imported on use so that the others start quickly.
+COMMANDS = ("call", "check", "serve")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"rp_module.cli.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(cls=_Commands)
+@click.version_option(package_name="kamailio-resource-priority")
+def main() -> None:
+    """SIP call priority for Kamailio and OpenSIPS."""

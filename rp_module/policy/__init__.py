@@ -1,0 +1,1 @@
+"""The typed policy, its loader and its authorization tables."""

@@ -1,0 +1,1 @@
+"""SIP grammar: r-values, namespaces, URIs, messages and SDP. No policy."""

@@ -1,0 +1,66 @@
+"""A SIP message as text. Bytes that are not UTF-8 are kept as surrogate escapes."""
+
+import re
+
+_COMPACT = {
+    "c": "content-type",
+    "f": "from",
+    "i": "call-id",
+    "l": "content-length",
+    "m": "contact",
+    "t": "to",
+    "v": "via",
+    "y": "identity",
+}
+_BLANK_LINE = re.compile(r"\n\r?\n")
+# message-header = field-name HCOLON field-value, where a line that starts with a space continues it
+_FIELD = re.compile(r"\n([^\s:]++)[ \t]*+:[ \t]*+(.*+(?:\n[ \t].*+)*+)")
+
+
+def decode(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
+
+
+def encode(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+class Message:
+    __slots__ = ("body", "fields", "start_line")
+
+    def __init__(self, text: str) -> None:
+        head, *rest = _BLANK_LINE.split(text, 1)
+        self.body: str = rest[0] if rest else ""
+        self.start_line: list[str] = head.partition("\n")[0].split(None, 2)
+        self.fields: dict[str, list[str]] = {}
+        for name, value in _FIELD.findall(head):
+            name = name.lower()
+            self.fields.setdefault(_COMPACT.get(name, name), []).append(value.strip(" \t\r\n"))
+
+    def first(self, name: str) -> str:
+        """The first line of a field, by its full name in lower case; empty if absent."""
+        lines = self.fields.get(name)
+        return lines[0] if lines else ""
+
+    def joined(self, name: str) -> str:
+        """All lines of a field as one comma-separated list; empty if absent."""
+        return ",".join(self.fields.get(name, ()))
+
+    @property
+    def status(self) -> int:
+        """A response's status code; 0 for a request."""
+        line = self.start_line
+        return int(line[1]) if len(line) > 1 and line[1].isascii() and line[1].isdigit() else 0
+
+    @property
+    def method(self) -> str:
+        return self.start_line[0].upper()
+
+    @property
+    def uri(self) -> str:
+        return self.start_line[1]
+
+    @property
+    def cseq(self) -> int:
+        digits = self.first("cseq").split(None, 1)[:1]
+        return int(digits[0][-10:]) if digits and digits[0].isascii() and digits[0].isdigit() else 0
