@@ -1,0 +1,61 @@
+"""rpctl check: is this policy fit to load?"""
+
+import sys
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress as ProgressBar
+
+from rp_module.policy.faults import PolicyError
+from rp_module.policy.loader import REFUSED_KEYS, load_policy
+from rp_module.policy.model import Policy
+from rp_module.policy.tables.roster import Progress
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@click.option(
+    "--host",
+    type=click.Choice(list(REFUSED_KEYS)),
+    default="kamailio",
+    show_default=True,
+    help="The SIP server that will run the policy.",
+)
+def check(file: Path, host: str) -> None:
+    """Check a policy and its tables, and list every fault."""
+    try:
+        with _progress() as progress:
+            policy = load_policy(file, host, progress)
+    except PolicyError as error:
+        click.echo(str(error), err=True)
+        raise SystemExit(1) from None
+    click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
+
+
+@contextmanager
+def _progress() -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    with ProgressBar(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading the policy", total=None)
+        yield lambda table, done, total: bar.update(
+            task, description=escape(Path(table).name), completed=done, total=total
+        )
+
+
+def _summary(policy: Policy) -> str:
+    assert isinstance(policy.users, Sized)
+    counts = {
+        "namespace": len(policy.namespaces),
+        "r-value": len(policy.levels),
+        "peer": len(policy.peers.all),
+        "user": len(policy.users),
+        "route": len(policy.routes),
+        "pool": len(policy.pools),
+    }
+    return ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in counts.items())

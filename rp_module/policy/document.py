@@ -1,0 +1,213 @@
+"""The keys of a policy file. These classes validate its shape and generate its JSON Schema."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from rp_module.policy.scalars import (
+    PREEMPTION,
+    AnyCase,
+    Cause,
+    Count,
+    Duration,
+    DurationOrZero,
+    Flag,
+    OneOrMore,
+    OrShorthand,
+    Rate,
+    Share,
+    Text,
+    Units,
+    Version,
+)
+
+Texts = OneOrMore[Text]
+SomeTexts = Annotated[Texts, Field(min_length=1)]
+
+
+# None stands for a key that was left out. Defaults that the compiled policy has are kept there.
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class NamespaceKeys(Keys):
+    name: Text = Field(description="The part of an r-value before the dot.")
+    levels: SomeTexts | None = Field(None, description="A private namespace's, lowest first.")
+    algorithm: Annotated[Literal["preemption", "queue"], AnyCase] | None = Field(
+        None, description="Whether its calls displace others or wait when a pool is full."
+    )
+
+
+class TreatmentKeys(Keys):
+    unauthenticated: Annotated[Literal["challenge", "reject", "strip"], AnyCase] | None = Field(
+        None, description="For a marking from an unknown caller. Default: challenge."
+    )
+    unauthorized: Annotated[Literal["reject", "downgrade", "strip"], AnyCase] | None = Field(
+        None, description="For a value above the caller's grant. Default: reject."
+    )
+    malformed: Annotated[Literal["strip", "reject"], AnyCase] | None = Field(
+        None, description="For a value outside the grammar. Default: strip."
+    )
+    advertise: Annotated[Literal["all", "authorized", "none"], AnyCase] | None = Field(
+        None, description="What Accept-Resource-Priority lists. Default: all."
+    )
+    wps_requires_ets: Flag | None = Field(None, description="wps without ets is malformed.")
+
+
+class GrantKeys(Keys):
+    allow: Texts = Field([], description="Ceilings: each covers the values below it too.")
+    default: Texts = Field([], description="Inserted where a request has none in that namespace.")
+
+
+class EgressKeys(Keys):
+    strip: Texts = Field([], description="Namespaces and r-values to remove, or `all`.")
+    map: dict[str, Text] = Field({}, description="R-values to replace, each with its substitute.")
+
+
+class PeerKeys(GrantKeys, TreatmentKeys):
+    addresses: Texts = Field([], description="IP addresses and CIDR networks.")
+    tls_names: Texts = Field([], description="Names in a verified client certificate.")
+    asserts_identity: Flag = Field(False, description="Believe its P-Asserted-Identity.")
+    require_passport: Flag = Field(False, description="Its grant needs a valid rph PASSporT.")
+    rate: Rate | None = Field(None, description="Prioritised requests beyond it are ordinary.")
+    egress: EgressKeys | None = Field(None, description="Edits to what is sent to this peer.")
+
+
+class UserKeys(GrantKeys):
+    id: Text = Field(description="A SIP URI, a number, a prefix (+1202*) or a domain (*@host).")
+    destinations: SomeTexts | None = Field(None, description="Ids that the grant is limited to.")
+
+
+class TableKeys(Keys):
+    csv: Text | None = Field(None, description="A file with the columns of `users`.")
+    sql: Text | None = Field(None, description="A database URL; ${NAME} is from the environment.")
+    query: Text | None = Field(None, description="A SELECT that gives the columns of `users`.")
+    refresh: Duration = Field(60.0, description="The time between runs of the query.")
+
+
+class MatchKeys(Keys):
+    emergency: Flag | None = Field(None, description="Whether it is an emergency call.")
+    callback: Flag | None = Field(None, description="Whether it is an honoured PSAP callback.")
+    namespace: SomeTexts | None = Field(None, description="It has a value in one of these.")
+    at_least: Text | None = Field(None, description="It ranks at or above this r-value.")
+    peer: SomeTexts | None = Field(None, description="It comes from one of these peers.")
+    prefix: SomeTexts | None = Field(None, description="Of the number, user or service URN.")
+    method: SomeTexts | None = Field(None, description="SIP methods.")
+
+
+class RouteKeys(Keys):
+    match: MatchKeys | None = Field(None, description="Conditions that must all hold.")
+    to: SomeTexts | None = Field(None, description="Next hops, tried in order.")
+    retarget: Text | None = Field(None, description="A new Request-URI.")
+    pool: Text | None = Field(None, description="The pool in which the call takes a place.")
+
+
+class QueueKeys(Keys):
+    length: Count | None = Field(None, description="Waiting calls of each rank. Default: 50.")
+    total: Count | None = Field(None, description="Waiting calls of all ranks together.")
+    timeout: Duration | None = Field(None, description="The longest wait. Default: 30s.")
+    repeat: Duration | None = Field(None, description="Between 182 responses. Default: 20s.")
+
+
+class PoolKeys(Keys):
+    capacity: Units = Field(description="The units that calls share.")
+    per: Annotated[Literal["callee"], AnyCase] | None = Field(
+        None, description="Keep one such pool for each called user."
+    )
+    cost: dict[str, Count] = Field({}, description="Units for a call, by SDP media type.")
+    reserve: dict[str, Units] = Field({}, description="Last units kept for an r-value and above.")
+    limit: dict[str, Units] = Field({}, description="The most units that a namespace may hold.")
+    queue: QueueKeys | None = Field(None, description="Lets calls of queue namespaces wait.")
+    preempt: Annotated[Literal["never", "any", "same-namespace"], *PREEMPTION] | None = Field(
+        None, description="Lets calls of preemption namespaces end lower ones. Default: false."
+    )
+    cause: Cause = Field(1, description="The RFC 4411 cause given to a preempted call.")
+
+
+class SessionKeys(Keys):
+    ring_timeout: Duration | None = Field(None, description="Unanswered. Default: 200s.")
+    ack_timeout: Duration | None = Field(None, description="Answered without ACK. Default: 32s.")
+    probe: DurationOrZero | None = Field(None, description="Between OPTIONS. Default: 60s.")
+    max_duration: Duration | None = Field(None, description="The longest call. Default: 12h.")
+
+
+class OverloadKeys(Keys):
+    enabled: Flag = Field(True, description="Shed ordinary requests when the proxy falls behind.")
+    max_cps: Rate | None = Field(None, description="A fixed ceiling on new ordinary requests.")
+
+
+class EmergencyKeys(Keys):
+    numbers: Texts = Field([], description="Numbers that count besides urn:service:sos.")
+    value: Text | None = Field(None, description="Their esnet value. Default: esnet.1.")
+
+
+class AccessNumberKeys(Keys):
+    prefix: Text = Field(description="The start of the dialled number.")
+    value: Text = Field(description="The r-value that such a call gets.")
+
+
+class CallbackKeys(Keys):
+    psaps: Texts = Field([], description="The ids whose psap-callback mark is honoured.")
+    value: Text | None = Field(None, description="Their esnet value. Default: esnet.0.")
+    require_recent_call: Flag = Field(False, description="The callee made an emergency call.")
+    window: Duration = Field(1800.0, description="How long an emergency call is recent.")
+
+
+class AuthorityKeys(Keys):
+    ca: Text = Field(description="A PEM file of trusted root certificates.")
+    allow: Texts = Field([], description="Ceilings on what its signers may assert.")
+    callbacks: Flag = Field(False, description="Its signers may vouch for PSAP callbacks.")
+    x5u: Texts = Field([], description="https URL prefixes from which certificates are fetched.")
+    certificates: dict[str, Text] = Field({}, description="PEM files by URL, never fetched.")
+
+
+class SigningKeys(Keys):
+    key: Text = Field(description="A PEM file with an unencrypted P-256 private key.")
+    x5u: Text = Field(description="The URL at which verifiers find its certificate.")
+    namespaces: SomeTexts | None = Field(None, description="Those to sign. Default: all listed.")
+
+
+class PassportKeys(Keys):
+    freshness: Duration = Field(60.0, description="How far a PASSporT's iat may be from now.")
+    authorities: list[AuthorityKeys] = Field([], description="Whose signatures grant what.")
+    sign: SigningKeys | None = Field(None, description="Sign the values that are sent on.")
+    https_ca: Text | None = Field(None, description="PEM roots for certificate servers.")
+
+
+class ClusterKeys(Keys):
+    redis: Text = Field(description="A redis://, rediss:// or redis+sentinel:// URL.")
+    node: Text | None = Field(None, description="This proxy's name. Default: the host name.")
+    prefix: Text | None = Field(None, description="Starts every Redis key. Default: rp.")
+    share: Share | None = Field(None, description="Of each pool, without Redis. Default: 0.5.")
+
+
+_Namespace = Annotated[
+    NamespaceKeys,
+    BeforeValidator(lambda node: {"name": node} if isinstance(node, str) else node),
+    OrShorthand(),
+]
+
+
+class PolicyKeys(TreatmentKeys):
+    """A call priority policy for kamailio-resource-priority."""
+
+    version: Version = Field(description="The version of this format.")
+    mode: Annotated[Literal["enforce", "monitor"], AnyCase] = Field(
+        "enforce", description="monitor decides, counts and logs, and changes nothing."
+    )
+    namespaces: OneOrMore[_Namespace] = Field(min_length=1, description="Those understood.")
+    order: list[SomeTexts] | None = Field(
+        None, min_length=1, description="R-values, namespaces and ties, highest first."
+    )
+    peers: dict[str, PeerKeys] = Field({}, description="Neighbouring servers, by name.")
+    users: list[UserKeys] = Field([], description="Callers and their grants.")
+    tables: list[TableKeys] = Field([], max_length=100, description="More users: CSV and SQL.")
+    routes: list[RouteKeys] = Field([], description="The first that matches is used.")
+    pools: dict[str, PoolKeys] = Field({}, description="Limited resources, by name.")
+    sessions: SessionKeys | None = Field(None, description="When a call's place is given up.")
+    overload: OverloadKeys | None = Field(None, description="Protection of the proxy itself.")
+    emergency: EmergencyKeys | None = Field(None, description="Emergency calls.")
+    access_numbers: list[AccessNumberKeys] = Field([], description="Numbers that mark a call.")
+    callbacks: CallbackKeys | None = Field(None, description="PSAP callbacks (RFC 7090).")
+    passport: PassportKeys | None = Field(None, description="Signed priority (RFC 8443, 9027).")
+    cluster: ClusterKeys | None = Field(None, description="State shared between proxies.")

@@ -1,0 +1,103 @@
+"""A published policy on disk.
+
+`current` holds a header, the users' hash table and the pickled rest. It is only ever replaced,
+so an old generation lives exactly as long as a worker has it mapped. `generation` holds one
+number, which changes after `current` has: workers map it and watch it.
+"""
+
+import io
+import mmap
+import pickle
+import struct
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+from zlib import crc32
+
+from rp_module.policy import model
+from rp_module.policy.ids import KeySet
+from rp_module.policy.model import Level, Policy
+from rp_module.policy.peer_index import PeerIndex
+from rp_module.policy.user_index import UserIndex
+from rp_module.sip.namespaces import Namespace
+
+DIRECTORY = "policy"
+CURRENT = "current"
+COUNTER = "generation"
+COUNTER_FORMAT = struct.Struct("=Q")
+
+_MAGIC = b"RPPOLICY"
+_VERSION = 1
+_HEADER = struct.Struct("=8sIIQQQ")  # magic, version, layout, generation, two lengths
+_DATACLASSES = [c for c in vars(model).values() if isinstance(c, type) and is_dataclass(c)]
+_CLASSES = {
+    (c.__module__, c.__name__): c for c in (*_DATACLASSES, Namespace, Level, KeySet, PeerIndex)
+}
+# Pickle restores fields by position, so a release with other fields must not read the file.
+_LAYOUT = crc32(
+    repr(
+        [[field.name for field in fields(c)] for c in _DATACLASSES]
+        + [list(names) for names in (Level._fields, KeySet.__slots__, PeerIndex.__slots__)]
+    ).encode()
+)
+
+
+class GenerationError(Exception):
+    """No usable policy is published."""
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, obj: object) -> str | None:
+        return "users" if isinstance(obj, UserIndex) else None
+
+
+class _Unpickler(pickle.Unpickler):
+    users: UserIndex
+
+    def persistent_load(self, pid: Any) -> UserIndex:
+        return self.users
+
+    def find_class(self, module: str, name: str) -> type:
+        return _CLASSES[module, name]
+
+
+def serialize(policy: Policy, generation: int) -> list[bytes | memoryview]:
+    assert isinstance(policy.users, UserIndex)
+    users, rest = policy.users.buffer, io.BytesIO()
+    _Pickler(rest, protocol=5).dump(policy)
+    header = _HEADER.pack(_MAGIC, _VERSION, _LAYOUT, generation, len(users), rest.tell())
+    return [header, users, rest.getvalue()]
+
+
+def stored_generation(path: Path) -> int:
+    """The number in a file's header; 0 if there is none."""
+    try:
+        with path.open("rb") as file:
+            magic, _, _, generation, _, _ = _HEADER.unpack(file.read(_HEADER.size))
+    except (OSError, struct.error):
+        return 0
+    return int(generation) if magic == _MAGIC else 0
+
+
+def map_file(path: Path) -> memoryview:
+    try:
+        with path.open("rb") as file:
+            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    except (OSError, ValueError) as error:
+        raise GenerationError(f"no published policy can be read at {path}: {error}") from None
+
+
+def open_generation(path: Path) -> tuple[int, Policy]:
+    data = map_file(path)
+    try:
+        magic, version, layout, generation, users_size, rest_size = _HEADER.unpack_from(data)
+        users_end = _HEADER.size + users_size
+        if magic != _MAGIC or len(data) != users_end + rest_size:
+            raise ValueError("wrong header or size")
+        if (version, layout) != (_VERSION, _LAYOUT):
+            raise ValueError("written by another release; restart the server")
+        unpickler = _Unpickler(io.BytesIO(data[users_end:]))
+        unpickler.users = UserIndex(data[_HEADER.size : users_end])
+        return generation, unpickler.load()
+    except Exception as error:  # a damaged pickle can raise nearly anything
+        raise GenerationError(f"the published policy {path} is unusable: {error}") from error

@@ -1,0 +1,164 @@
+"""Compiles the policy outside the SIP workers and hands it to them."""
+
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from rp_module.policy.faults import PolicyError
+from rp_module.policy.generation import (
+    COUNTER,
+    COUNTER_FORMAT,
+    CURRENT,
+    DIRECTORY,
+    GenerationError,
+    serialize,
+    stored_generation,
+)
+from rp_module.policy.loader import Draft, load_draft
+from rp_module.policy.model import Policy
+from rp_module.policy.private_directory import PrivateDirectory
+from rp_module.policy.tables.last_good import LastGood
+from rp_module.policy.tables.sql_table import Answer, SqlTable
+
+_MOST_PROBLEMS = 5  # from one attempt, since attempts repeat
+
+
+@dataclass
+class _InForce:
+    answer: Answer
+    confirmed: float  # when the database last gave it
+    due: float
+
+
+class Publisher:
+    """Not thread-safe. Every `now` is `time.time()`, since a table's age outlives a restart."""
+
+    def __init__(self, policy_path: Path, state_dir: Path, host: str = "kamailio") -> None:
+        self._path = policy_path
+        self._host = host
+        self._directory = PrivateDirectory(state_dir / DIRECTORY)
+        self._last_good = LastGood(self._directory)
+        self._policy: Policy | None = None
+        self._draft: Draft | None = None
+        self._tables: dict[SqlTable, _InForce] = {}
+        self._problems: list[str] = []
+        self.generation = 0
+
+    @property
+    def policy(self) -> Policy:
+        if self._policy is None:
+            raise GenerationError("nothing has been published yet")
+        return self._policy
+
+    def publish(self) -> int:
+        """Reads every file and table again. After an error the old policy stays in force."""
+        draft = load_draft(self._path, self._host)
+        now = time.time()
+        stored = {
+            table: _InForce(*found, due=now + table.refresh)
+            for table in draft.sql_tables
+            if (found := self._last_good.load(table))
+        }
+        tables: dict[SqlTable, _InForce] = {}
+        problems: list[str] = []
+        for table in draft.sql_tables:
+            try:
+                tables[table] = _read(table, stored.get(table), now)
+            except PolicyError as error:
+                if table not in stored:
+                    raise
+                tables[table] = stored[table]
+                problems += _kept(table, error)
+        policy = _complete_or_fall_back(draft, tables, stored, problems)
+        with self._directory.locked():
+            for table, state in tables.items():
+                if state is not stored.get(table):
+                    self._last_good.save(table, state.answer, now)
+            self._last_good.keep_only(tables)
+            self._write(policy)
+        # Without SQL nothing is compiled again, and a large roster need not stay in memory.
+        self._draft = draft if tables else None
+        self._tables, self._problems = tables, problems
+        return self.generation
+
+    def refresh(self, now: float) -> list[str]:
+        """Runs the queries that are due, waiting for them. Returns the problems to log."""
+        problems, self._problems = self._problems, []
+        for table, state in list(self._tables.items()):
+            # The second test holds when the clock was set back.
+            if now >= state.due or state.due - now > 2 * table.refresh + 1:
+                state.due = now + table.refresh
+                try:
+                    self._refresh(table, now)
+                except PolicyError as error:
+                    problems += _kept(table, error)
+                except OSError as error:
+                    problems.append(f"table {table.name} cannot be stored: {error}")
+        return problems
+
+    def table_ages(self, now: float) -> dict[str, float]:
+        """For each SQL table, the seconds since its database gave the rows that are in force."""
+        return {table.name: max(0.0, now - s.confirmed) for table, s in self._tables.items()}
+
+    def _refresh(self, table: SqlTable, now: float) -> None:
+        assert self._draft
+        old = self._tables[table]
+        new = _read(table, old, now)
+        if new.answer.digest() == old.answer.digest():
+            with suppress(FileNotFoundError):
+                self._last_good.confirm(table, now)
+                old.confirmed = now
+                return
+        policy = _complete(self._draft, {**self._tables, table: new})
+        with self._directory.locked():
+            self._last_good.save(table, new.answer, now)
+            self._write(policy)
+        self._tables[table] = new
+
+    def _write(self, policy: Policy) -> None:
+        directory = self._directory
+        latest = max(self.generation, stored_generation(directory.path / CURRENT))
+        with suppress(FileNotFoundError):
+            if len(counter := (directory.path / COUNTER).read_bytes()) == COUNTER_FORMAT.size:
+                latest = max(latest, *COUNTER_FORMAT.unpack(counter))
+        directory.replace(CURRENT, serialize(policy, latest + 1))
+        directory.overwrite(COUNTER, COUNTER_FORMAT.pack(latest + 1))
+        self.generation, self._policy = latest + 1, policy
+
+
+def _read(table: SqlTable, before: _InForce | None, now: float) -> _InForce:
+    answer = table.fetch()
+    if not answer.rows and before and before.answer.rows:
+        remedy = "to revoke everybody, leave one row with an empty 'allow'"
+        raise table.error("the query suddenly returns no rows", remedy)
+    return _InForce(answer, now, now + table.refresh)
+
+
+def _complete(draft: Draft, tables: Mapping[SqlTable, _InForce]) -> Policy:
+    return draft.complete({table: state.answer for table, state in tables.items()})
+
+
+def _complete_or_fall_back(
+    draft: Draft,
+    tables: dict[SqlTable, _InForce],
+    stored: Mapping[SqlTable, _InForce],
+    problems: list[str],
+) -> Policy:
+    """A bad row must not keep the proxy from starting: its table gives way to the stored one."""
+    while True:
+        try:
+            return _complete(draft, tables)
+        except PolicyError as error:
+            fresh = [table for table in stored if tables[table] is not stored[table]]
+            blamed = [table for table in fresh if error.faults[0].file == table.name] or fresh
+            if not blamed:
+                raise
+            tables[blamed[0]] = stored[blamed[0]]
+            problems += _kept(blamed[0], error)
+
+
+def _kept(table: SqlTable, error: PolicyError) -> list[str]:
+    faults = error.faults[:_MOST_PROBLEMS]
+    return [f"{fault} (the last good rows of {table.name} stay in force)" for fault in faults]

@@ -1,0 +1,60 @@
+"""The key `pools`."""
+
+from rp_module.policy.document import PoolKeys
+from rp_module.policy.faults import BadValueError, shown, suggestion
+from rp_module.policy.model import Pool, Queue
+from rp_module.policy.place import Place
+from rp_module.policy.sections.names import plain_name
+from rp_module.policy.vocabulary import Vocabulary
+
+_MEDIA_TYPES = ("audio", "video", "text", "application", "message", "image")
+
+
+def compile_pools(
+    entries: dict[str, PoolKeys], vocabulary: Vocabulary, place: Place
+) -> dict[str, Pool]:
+    return {name: _pool(name, keys, vocabulary, place.at(name)) for name, keys in entries.items()}
+
+
+def _pool(name: str, keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> Pool:
+    place.parsed(plain_name, name)
+    return Pool(
+        name=name,
+        capacity=keys.capacity,
+        per_callee=keys.per == "callee",
+        cost={
+            media: units
+            for text, units in keys.cost.items()
+            if (media := place.at("cost").at(text).parsed(_media_type, text))
+        },
+        reserve=_reserve(keys, vocabulary, place.at("reserve")),
+        limit={
+            namespace: units
+            for text, units in keys.limit.items()
+            if (namespace := place.at("limit").at(text).parsed(vocabulary.namespace, text))
+        },
+        queue=Queue(**keys.queue.model_dump(exclude_none=True)) if keys.queue else None,
+        preempt=keys.preempt or "never",
+        cause=keys.cause,
+        origin=place.origin,
+    )
+
+
+def _media_type(text: str) -> str:
+    if text.lower() not in _MEDIA_TYPES:
+        raise BadValueError(f"{shown(text)} is no SDP media type", suggestion(text, _MEDIA_TYPES))
+    return text.lower()
+
+
+def _reserve(keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> dict[int, int]:
+    reserve: dict[int, int] = {}
+    for text, units in keys.reserve.items():
+        here = place.at(text)
+        if not (value := here.parsed(vocabulary.understood, text)):
+            continue
+        if units > keys.capacity:
+            cause = f"{units} units are reserved for {value!r} in a pool of {keys.capacity}"
+            here.fault(cause, "reserve no more than the capacity")
+        elif reserve.setdefault(vocabulary.levels[value].rank, units) != units:
+            here.fault(f"{value!r} ties with a value that has another reserve", "keep one of them")
+    return reserve

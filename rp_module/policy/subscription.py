@@ -1,0 +1,29 @@
+"""A SIP worker's view of the published policy."""
+
+from pathlib import Path
+
+from rp_module.policy.generation import COUNTER, CURRENT, DIRECTORY, map_file, open_generation
+from rp_module.policy.model import Policy
+
+
+class Subscription:
+    """Survives a fork. Raises `GenerationError` if nothing has been published yet."""
+
+    __slots__ = ("_counter", "_path", "_policy", "_seen", "generation")
+
+    def __init__(self, state_dir: Path) -> None:
+        directory = state_dir.absolute() / DIRECTORY
+        self._path = directory / CURRENT
+        self._counter = map_file(directory / COUNTER).cast("Q")
+        self._seen = self._counter[0]
+        self.generation, self._policy = open_generation(self._path)
+
+    def current(self) -> Policy:
+        """Raises `GenerationError` once for an unusable generation, then keeps to the old one."""
+        if self._counter[0] != self._seen:
+            self._seen = self._counter[0]
+            generation, policy = open_generation(self._path)
+            # The file is replaced before the counter moves, so this one may be known already.
+            if generation != self.generation:
+                self.generation, self._policy = generation, policy
+        return self._policy

@@ -1,0 +1,1 @@
+"""Authorization tables: users from CSV files and SQL databases."""

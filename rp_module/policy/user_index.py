@@ -1,0 +1,128 @@
+"""All users as one immutable hash table in a buffer, which workers map instead of copying."""
+
+import json
+import struct
+from array import array
+from collections.abc import Collection, Mapping, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+from zlib import crc32
+
+from rp_module.policy.ids import LONGEST_ID, KeySet, candidates, prefix_lengths
+from rp_module.policy.model import Grant, User
+from rp_module.sip.uri import Uri
+
+CACHED_IDENTITIES = 16384
+CACHED_GRANTS = 4096
+_PARTS = struct.Struct("=7Q")  # where each part of the buffer ends
+_NOBODY = (-1, None)
+
+
+class GrantTerms(NamedTuple):
+    """A grant in a form that compares by value."""
+
+    allow: tuple[str, ...]
+    default: tuple[str, ...]
+    destinations: tuple[str, ...]  # id keys; empty: anywhere
+
+    def grant(self) -> Grant:
+        destinations = KeySet(self.destinations) if self.destinations else None
+        return Grant(frozenset(self.allow), tuple(self.default), destinations)
+
+
+# An entry is one integer, because a million tuples are slow to build and to collect.
+def pack_entry(grant: int, source: int, line: int) -> int:
+    return grant << 36 | source << 26 | line
+
+
+def unpack_entry(entry: int) -> tuple[int, int, int]:
+    return entry >> 36, entry >> 26 & 0x3FF, entry & 0x3FFFFFF
+
+
+def _stored(key: str) -> bytes:
+    return key.encode("utf-8", "surrogatepass")
+
+
+def pack_users(
+    entries: Mapping[str, int], grants: Collection[GrantTerms], sources: Sequence[str]
+) -> bytes:
+    keys = list(map(_stored, entries))
+    mask = (1 << (2 * len(keys)).bit_length()) - 1  # at most half full, so probes end soon
+    slots = array("I", [0]) * (mask + 1)
+    for number, digest in enumerate(map(crc32, keys), 1):
+        while slots[digest & mask]:
+            digest += 1
+        slots[digest & mask] = number
+    terms = [json.dumps(grant).encode() for grant in grants]
+    summary = [sources, prefix_lengths(entries), any(grant.default for grant in grants)]
+    parts = (
+        array("Q", entries.values()).tobytes(),
+        array("I", accumulate(map(len, keys), initial=0)).tobytes(),
+        array("I", accumulate(map(len, terms), initial=0)).tobytes(),
+        slots.tobytes(),
+        b"".join(keys),
+        b"".join(terms),
+        json.dumps(summary).encode(),
+    )
+    return b"".join((_PARTS.pack(*accumulate(map(len, parts))), *parts))
+
+
+class UserIndex:
+    """A `Users`, over what `pack_users` made."""
+
+    def __init__(self, buffer: bytes | memoryview) -> None:
+        self.buffer = memoryview(buffer)
+        ends = _PARTS.unpack_from(buffer)
+        body = self.buffer[_PARTS.size :]
+        entries, key_ends, term_ends, slots, self._keys, self._terms, summary = (
+            body[start:end] for start, end in zip((0, *ends), ends, strict=False)
+        )
+        self._entries = entries.cast("Q")
+        self._key_ends = key_ends.cast("I")
+        self._term_ends = term_ends.cast("I")
+        self._slots = slots.cast("I")
+        self._sources, self._lengths, has_defaults = json.loads(bytes(summary))
+        self.has_defaults: bool = has_defaults
+        self._found: dict[Uri, tuple[int, User | None]] = {}
+        self._grants: dict[int, Grant] = {}
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def find(self, identities: Sequence[Uri]) -> User | None:
+        best: tuple[int, User | None] = _NOBODY
+        for identity in identities:
+            found = self._found.get(identity) or self._remember(identity)
+            if found[0] > best[0]:
+                best = found
+        return best[1]
+
+    def _remember(self, identity: Uri) -> tuple[int, User | None]:
+        found = self._search(identity)
+        text = identity.user + identity.host + identity.parameters + identity.context
+        if len(text) <= LONGEST_ID:
+            if len(self._found) >= CACHED_IDENTITIES:
+                self._found.clear()
+            self._found[identity] = found
+        return found
+
+    def _search(self, identity: Uri) -> tuple[int, User | None]:
+        slots, ends, mask = self._slots, self._key_ends, len(self._slots) - 1
+        for specificity, key in candidates(identity, self._lengths):
+            stored = _stored(key)
+            slot = crc32(stored)
+            while number := slots[slot & mask]:
+                if self._keys[ends[number - 1] : ends[number]] == stored:
+                    grant, source, line = unpack_entry(self._entries[number - 1])
+                    origin = f"{self._sources[source]}:{line}"
+                    return specificity, User(key, self._grant(grant), origin)
+                slot += 1
+        return _NOBODY
+
+    def _grant(self, number: int) -> Grant:
+        if number not in self._grants:
+            if len(self._grants) >= CACHED_GRANTS:
+                self._grants.clear()
+            terms = self._terms[self._term_ends[number] : self._term_ends[number + 1]]
+            self._grants[number] = GrantTerms(*json.loads(bytes(terms))).grant()
+        return self._grants[number]
