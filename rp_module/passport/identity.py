@@ -5,6 +5,7 @@ import binascii
 import json
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NoReturn
 
 from rp_module.passport.failures import PassportError, quoted
@@ -26,9 +27,14 @@ JsonObject = dict[str, Any]
 
 def is_rph(identity_header: str) -> bool:
     """Whether the header's `ppt` parameter is rph, quoted or not."""
+    return _names_rph(identity_header.partition(";")[2])
+
+
+@lru_cache(maxsize=64)  # every token of one signer has the same parameters
+def _names_rph(parameters: str) -> bool:
     return any(
         name.lower() == "ppt" and value.strip('"').lower() == "rph"
-        for name, value in _PARAMETER.findall(identity_header)
+        for name, value in _PARAMETER.findall(f";{parameters}")
     )
 
 
