@@ -7,6 +7,10 @@ from typing import NamedTuple, Protocol
 from rp_module.policy.model import Policy
 
 
+class LedgerError(Exception):
+    """The ledger cannot be used. The message is for the operator."""
+
+
 class Claim(NamedTuple):
     """A call's demand for a place."""
 
@@ -79,6 +83,13 @@ class Holder(NamedTuple):
     since: float
 
 
+class ClusterState(NamedTuple):
+    node: str
+    connected: bool  # False: this node admits from its own ledger and its share of each pool
+    nodes: tuple[str, ...]  # the live ones, as Redis last listed them
+    problem: str  # why it is not connected, for the operator
+
+
 class Ledger(Protocol):
     """One object for each process, made after the fork.
 
@@ -125,6 +136,12 @@ class Ledger(Protocol):
         """Tie a PASSporT's digest to a call. False if it is tied to another."""
 
     def pools(self) -> list[PoolView]: ...
+
+    def cluster_pools(self) -> list[PoolView]:
+        """Totals over every node; this node's own without a cluster or while cut off from it."""
+
+    def cluster_state(self) -> ClusterState | None:
+        """None without a cluster. Never waits on Redis."""
 
     def holders(self, most: int) -> list[Holder]:
         """The calls of every node that hold or await a place: up to `most` for each pool."""

@@ -231,6 +231,7 @@ class Policy:
     callbacks: Callbacks = Callbacks()
     passport: Passport | None = None
     cluster: Cluster | None = None
+    generation: int = 0  # of a published policy: rises with every reload and restart
 
     @property
     def top_rank(self) -> int:

@@ -1,0 +1,239 @@
+"""The ledger of one machine, in an LMDB file that all its processes map."""
+
+import marshal
+import time
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from rp_module.admission import contacts, ledger_file, transitions
+from rp_module.admission.books import Books
+from rp_module.admission.ledger import (
+    Claim,
+    ClusterState,
+    Event,
+    Holder,
+    PoolView,
+    Session,
+    Verdict,
+)
+from rp_module.admission.records import (
+    ALARM,
+    ALONE,
+    ANSWERED,
+    CALL,
+    CUT_OFF,
+    EVENT,
+    HEAD,
+    JOINING,
+    JOURNAL,
+    NEVER,
+    RINGING,
+    RULES,
+    STATES,
+    TIME,
+    TOKEN,
+    Entry,
+    Link,
+    Transaction,
+    scan,
+)
+from rp_module.admission.rules import Rules
+from rp_module.policy.model import Policy
+
+_READER_CHECK_INTERVAL = 0.25
+_PAGE = 500
+
+
+class EmbeddedLedger:
+    """Judges by the rules in the file, so a process that is late to a reload does no harm."""
+
+    def __init__(self, directory: Path, policy: Policy) -> None:
+        self._file = ledger_file.acquire(directory, policy.callbacks.window)
+        self._closed = False
+        self.begin = self._file.env.begin
+        self._head: tuple[bytes, Rules, Link] = (b"", Rules.of(policy), Link())
+        self._readers_checked = 0.0
+        self.use(policy)
+
+    def books(self, txn: Transaction) -> Books:
+        head, rules, link = self._head
+        if txn.get(HEAD) != head:
+            head = txn.get(HEAD)
+            link = Link(*marshal.loads(head)[1])
+            rules = Rules.decode(marshal.loads(txn.get(RULES))[1])
+            if link.phase in (CUT_OFF, JOINING):
+                rules = rules.cut_off()
+            self._head = (head, rules, link)
+        return Books(txn, rules, link)
+
+    def set_link(self, txn: Transaction, link: Link) -> None:
+        txn.put(HEAD, marshal.dumps((txn.id(), link[:])))
+
+    def use(self, policy: Policy) -> None:
+        self._policy = policy
+        with self.begin(write=True) as txn:
+            stored = txn.get(RULES)
+            if stored is None or marshal.loads(stored)[0] <= policy.generation:
+                self._adopt(txn, time.time())
+
+    def _adopt(self, txn: Transaction, now: float) -> None:
+        stored = txn.get(RULES)
+        rules = Rules.of(self._policy).encode()
+        old = self.books(txn) if stored else None
+        txn.put(RULES, marshal.dumps((self._policy.generation, rules)))
+        if old is None:
+            self.set_link(txn, Link())
+        elif marshal.loads(stored)[1] != rules:
+            self.set_link(txn, old.link)
+            books = self.books(txn)
+            try:
+                transitions.refile(books, old.rules)
+                transitions.promote_everywhere(books, now)
+            finally:
+                self._head = (b"", *self._head[1:])  # the transaction may yet be undone
+
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
+        with self.begin(write=True) as txn:
+            verdict = transitions.admit(self.books(txn), claim, now, deadline)
+        if may_wait or verdict not in (Verdict.QUEUE, Verdict.PREEMPT):
+            return verdict
+        return Verdict.FULL
+
+    def wait(self, claim: Claim, handle: str, now: float) -> None:
+        with self.begin(write=True) as txn:
+            transitions.wait(self.books(txn), claim, handle, now)
+
+    def get(self, key: str) -> Session | None:
+        with self.begin() as txn:
+            encoded = txn.get(CALL + key.encode())
+        return None if encoded is None else Entry.decode(encoded).session()
+
+    def update(
+        self, key: str, deadline: float | None, data: bytes | None = None, answered: bool = False
+    ) -> bool:
+        with self.begin(write=True) as txn:
+            books = self.books(txn)
+            entry = books.find(key)
+            if entry is None:
+                return False
+            if data is not None:
+                entry.claim = tuple.__new__(Claim, (*entry.claim[:-1], data))
+            if deadline is not None and entry.stage >= RINGING:  # else the queue's timers hold
+                entry.deadline = deadline
+            if answered and entry.stage == RINGING:
+                books.mark_answered(entry)
+            books.save(entry)
+            return True
+
+    def resize(self, key: str, units: int, now: float) -> bool:
+        with self.begin(write=True) as txn:
+            books = self.books(txn)
+            entry = books.find(key)
+            if entry is None or entry.stage < RINGING:
+                return False
+            return transitions.resize(books, entry, units, now)
+
+    def release(self, key: str, now: float) -> Session | None:
+        with self.begin(write=True) as txn:
+            books = self.books(txn)
+            entry = books.find(key)
+            if entry is None:
+                return None
+            books.remove(entry, now)
+            transitions.promote_after(books, entry.claim, now)
+        return entry.session()
+
+    def poll(self, now: float) -> list[Event]:
+        if abs(now - self._readers_checked) > _READER_CHECK_INTERVAL:
+            # A reader that was killed pins its snapshot, and the file would grow without end.
+            self._readers_checked = now
+            self._file.env.reader_check()
+        with self.begin() as txn:
+            cursor = txn.cursor()
+            cursor.first()
+            if cursor.key() > ALARM + TIME.pack(now) + b"\xff":
+                return []
+        with self.begin(write=True) as txn:
+            books = self.books(txn)
+            transitions.ring_alarms(books, now)
+            return transitions.hand_out(books, now)
+
+    def recover(self, now: float) -> None:
+        with self.begin(write=True) as txn:
+            self.set_link(txn, Link(ALONE))
+            self._adopt(txn, now)  # whatever generation the last run had reached
+            books = self.books(txn)
+            for key, _ in [*scan(txn, EVENT), *scan(txn, JOURNAL)]:
+                txn.delete(key)
+            for entry in [Entry.decode(value) for _, value in scan(txn, CALL)]:
+                if entry.stage != ANSWERED:
+                    books.remove(entry, now)
+                elif entry.deadline == NEVER:
+                    entry.deadline = now  # it was due, and the host died before it could act
+                    books.save(entry)
+
+    def had_emergency_call(self, identities: Sequence[str], now: float) -> bool:
+        with self.begin() as txn:
+            window = self.books(txn).rules.window
+            return any(
+                contacts.time_left(txn, key, now, window) > 0 or contacts.has_call_up(txn, key)
+                for key in map(contacts.window_key, identities)
+            )
+
+    def note_emergency_contact(self, identities: Sequence[str], now: float) -> None:
+        with self.begin(write=True) as txn:
+            books = self.books(txn)
+            for identity in identities:
+                contacts.open_window(txn, contacts.window_key(identity), now, books.rules.window)
+            books.journal_contacts(tuple(identities))
+
+    def first_use(self, token: bytes, key: str, now: float, lifetime: float) -> bool:
+        with self.begin(write=True) as txn:
+            if self.books(txn).link.phase == JOINING:
+                txn.put(JOURNAL + TOKEN + token, b"")
+            return contacts.tie_token(txn, TOKEN + token, key, now, lifetime)
+
+    def pools(self) -> list[PoolView]:
+        with self.begin() as txn:
+            books = self.books(txn)
+            return [books.tally(pool.account).view(pool) for pool in books.rules.pools.values()]
+
+    def cluster_pools(self) -> list[PoolView]:
+        return self.pools()
+
+    def cluster_state(self) -> ClusterState | None:
+        return None
+
+    def holders(self, most: int) -> list[Holder]:
+        wanted = {
+            view.name: min(most, sum(view.sessions.values()) + sum(view.waiting.values()))
+            for view in self.pools()
+        }
+        missing = sum(wanted.values())
+        holders: list[Holder] = []
+        for entry in self._entries():
+            if len(holders) == missing:
+                break
+            _, call_id, pool, callee, value, units, *_ = entry.claim
+            if wanted.get(pool):
+                wanted[pool] -= 1
+                state = STATES[entry.stage]
+                holders.append(Holder("", pool, callee, call_id, value, units, state, entry.since))
+        return sorted(holders, key=lambda holder: (holder.pool, holder.since))
+
+    def _entries(self) -> Iterator[Entry]:
+        """A page at a time, since no page of the file is reused while a reader lingers."""
+        start = CALL
+        while True:
+            with self.begin() as txn:
+                page = list(islice(scan(txn, CALL, start), _PAGE))
+            if not page:
+                return
+            yield from (Entry.decode(value) for _, value in page)
+            start = page[-1][0] + b"\0"
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._file.release()

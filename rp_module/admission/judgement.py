@@ -1,0 +1,146 @@
+"""Who gets a place, who waits and who is preempted (RFC 4412 section 4.5). It changes nothing.
+
+cluster/scripts/judgement.lua is the same arithmetic for Redis.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rp_module.admission.books import Books, Filed
+from rp_module.admission.ledger import Verdict
+from rp_module.admission.records import Tally
+from rp_module.admission.rules import PoolRules, Standing
+
+
+class Ruling(NamedTuple):
+    verdict: Verdict
+    losers: Sequence[Filed] = ()  # the victims, or the call pushed out of a full queue
+
+
+_ADMITTED = Ruling(Verdict.ADMITTED)
+_FULL = Ruling(Verdict.FULL)
+
+
+def judge(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> Ruling:
+    if has_room(books, pool, account, kind, units):
+        return _ADMITTED
+    standing = pool.standing(kind)
+    if not can_ever_fit(standing, units):
+        return _FULL
+    if standing.preempts:
+        victims = _victims(books, pool, account, kind, units)
+        return Ruling(Verdict.PREEMPT, victims) if victims else _FULL
+    return _place_in_queue(books, pool, account, standing) if standing.queues else _FULL
+
+
+def has_room(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> bool:
+    tally = books.tally(account)
+    standing = pool.standing(kind)
+    return (
+        tally.units + units <= standing.ceiling
+        and (standing.limit is None or _over_limit(tally, pool, standing, units) <= 0)
+        and not (tally.waiting and _must_yield(books, pool, account, standing))
+    )
+
+
+def can_ever_fit(standing: Standing, units: int) -> bool:
+    return units <= standing.ceiling and (standing.limit is None or units <= standing.limit)
+
+
+def next_in_line(books: Books, pool: PoolRules, account: bytes) -> Filed | None:
+    """The waiting call to deal with now: it either fits, or never will.
+
+    One that waits for units keeps everyone behind it waiting, or cheap calls would starve it.
+    One that waits on its namespace's limit holds up that namespace alone.
+    """
+    tally = books.tally(account)
+    at_limit = set()
+    for head in _heads(books, pool, account):
+        standing = pool.standing(head.kind)
+        if not can_ever_fit(standing, head.units):
+            return head
+        if standing.namespace in at_limit or _over_limit(tally, pool, standing, head.units) > 0:
+            at_limit.add(standing.namespace)
+        else:
+            return head if tally.units + head.units <= standing.ceiling else None
+    return None
+
+
+def _heads(books: Books, pool: PoolRules, account: bytes) -> list[Filed]:
+    heads = [books.first_waiting(account, kind) for kind in books.tally(account).waiting]
+    return sorted(heads, key=lambda head: (-pool.standing(head.kind).rank, head.order))
+
+
+def _must_yield(books: Books, pool: PoolRules, account: bytes, arrival: Standing) -> bool:
+    """Whether the free units are being saved for a waiting call of this rank or higher."""
+    at_limit = set()
+    for head in _heads(books, pool, account):
+        standing = pool.standing(head.kind)
+        if standing.rank < arrival.rank:
+            break
+        if _over_limit(books.tally(account), pool, standing, head.units) > 0:
+            at_limit.add(standing.namespace)
+        if standing.namespace not in at_limit or standing.namespace == arrival.namespace:
+            return True
+    return False
+
+
+def _over_limit(tally: Tally, pool: PoolRules, standing: Standing, units: int) -> int:
+    if standing.limit is None:
+        return 0
+    for kind, (_, held) in tally.held.items():
+        if pool.standing(kind).namespace == standing.namespace:
+            units += held
+    return units - standing.limit
+
+
+def _place_in_queue(books: Books, pool: PoolRules, account: bytes, standing: Standing) -> Ruling:
+    waiting = books.tally(account).waiting
+    ranks = {kind: pool.standing(kind).rank for kind in waiting}
+    if sum(waiting[kind] for kind in waiting if ranks[kind] == standing.rank) >= pool.queue.length:
+        return _FULL
+    if pool.queue.total is None or sum(waiting.values()) < pool.queue.total:
+        return Ruling(Verdict.QUEUE)
+    lowest = min(ranks.values(), default=standing.rank)
+    if lowest >= standing.rank:
+        return _FULL
+    tails = (books.last_waiting(account, kind) for kind in waiting if ranks[kind] == lowest)
+    return Ruling(Verdict.QUEUE, [max(tails)])
+
+
+def _victims(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> list[Filed]:
+    """Empty unless dropping them makes enough room."""
+    tally = books.tally(account)
+    standing = pool.standing(kind)
+    # Free units that are reserved, or saved for a waiting call, stay free: the preemptor takes
+    # over its victims' units, and drops nobody merely to refill the reserve.
+    usable = max(standing.ceiling - tally.units, 0)
+    if _must_yield(books, pool, account, standing):
+        usable = 0
+    needed = max(units - usable, tally.units + units - pool.capacity)
+    needed_of_own = _over_limit(tally, pool, standing, units)
+
+    candidates: list[Filed] = []
+    for held in tally.held:
+        other = pool.standing(held)
+        outranked = other.rank < standing.rank or (standing.preempts_equal and held == kind)
+        if outranked and (pool.preempt == "any" or other.namespace in ("", standing.namespace)):
+            candidates += books.first_victims(account, held, max(needed, needed_of_own, 0))
+    candidates.sort(key=lambda victim: (pool.standing(victim.kind).rank, victim.order))
+
+    def own_units(victim: Filed) -> int:
+        return victim.units if pool.standing(victim.kind).namespace == standing.namespace else 0
+
+    spare = sum(victim.units for victim in candidates) - needed
+    spare_of_own = sum(map(own_units, candidates)) - needed_of_own
+    if spare < 0 or spare_of_own < 0:
+        return []
+    # Spare the most deserving first, for as long as the rest still make room.
+    victims = []
+    for victim in reversed(candidates):
+        if victim.units <= spare and own_units(victim) <= spare_of_own:
+            spare -= victim.units
+            spare_of_own -= own_units(victim)
+        else:
+            victims.append(victim)
+    return victims[::-1]

@@ -1,0 +1,183 @@
+"""Opens the embedded store's files, and replaces them when they cannot be trusted."""
+
+import fcntl
+import json
+import logging
+import marshal
+import os
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import lmdb
+
+from rp_module.admission import contacts
+from rp_module.admission.forked import Forked
+from rp_module.admission.ledger import LedgerError
+from rp_module.admission.records import (
+    CALL,
+    EMERGENCY,
+    EVENT,
+    FORMAT,
+    HEAD,
+    QUEUE,
+    RULES,
+    TALLY,
+    TIME,
+    TOKEN,
+    VICTIM,
+    WINDOW,
+    Entry,
+)
+
+log = logging.getLogger(__name__)
+
+_MAP_SIZE = 1 << 30  # about a million calls; the file is sparse
+_MARSHALLED = (EVENT, HEAD, QUEUE, RULES, TALLY, TOKEN, VICTIM)
+
+
+def boot_id() -> str:
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+
+
+class LedgerFile:
+    """LMDB allows a process one handle on a file, so its ledgers share this object."""
+
+    def __init__(self, directory: Path, window: float) -> None:
+        self.directory = directory
+        self.users = 0
+        self.pid = os.getpid()
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The gate admits one opener at a time. Whoever has the store open shares the lock on the
+        # directory, so an opener that can have it alone may inspect and replace the files.
+        gate = os.open(directory / "gate", os.O_CREAT | os.O_RDWR, 0o600)
+        self._presence = os.open(directory, os.O_RDONLY)
+        try:
+            fcntl.flock(gate, fcntl.LOCK_EX)
+            stamp = _read_stamp(directory)
+            salvaged = _make_sound(directory, stamp) if _is_alone(self._presence) else {}
+            fcntl.flock(self._presence, fcntl.LOCK_SH)
+            self.env = _open_environment(directory)
+            with self.env.begin(write=True) as txn:
+                for key, ended in salvaged.items():
+                    contacts.open_window(txn, key, ended, window)
+        except BaseException:
+            os.close(self._presence)
+            raise
+        finally:
+            os.close(gate)
+
+    def release(self) -> None:
+        with _lock:
+            self.users -= 1
+            if self.users == 0 and _open_files.get(self.directory) is self:
+                self.close()
+
+    def close(self) -> None:
+        del _open_files[self.directory]
+        self.env.close()
+        os.close(self._presence)
+
+
+_open_files: dict[Path, LedgerFile] = {}
+_lock = threading.Lock()
+
+
+def acquire(directory: Path, window: float) -> LedgerFile:
+    directory = directory.resolve()
+    with _lock:
+        file = _open_files.get(directory)
+        if file is not None and file.pid != os.getpid():
+            file.close()  # inherited through a fork, and of no use here
+        if directory not in _open_files:
+            try:
+                _open_files[directory] = LedgerFile(directory, window)
+            except (OSError, lmdb.Error) as error:
+                raise LedgerError(f"Cannot open the ledger in {directory}: {error}") from error
+        file = _open_files[directory]
+        file.users += 1
+        return file
+
+
+def _open_environment(directory: Path) -> Any:
+    # Without syncing, a commit survives the death of any process but not that of the machine.
+    return lmdb.open(
+        str(directory),
+        map_size=_MAP_SIZE,
+        mode=0o600,
+        sync=False,
+        metasync=False,
+        writemap=True,
+        readahead=False,
+        max_readers=2048,
+    )
+
+
+def _is_alone(presence: int) -> bool:
+    try:
+        fcntl.flock(presence, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _read_stamp(directory: Path) -> tuple[int, str] | None:
+    """The format of the files and the boot in which they were made."""
+    try:
+        stamp = json.loads((directory / "format.json").read_bytes())
+        version, boot = int(stamp["format"]), str(stamp["boot"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    if version > FORMAT:
+        raise LedgerError(
+            f"The ledger in {directory} has format {version}, but this release reads format "
+            f"{FORMAT}. Run the newer release, or remove that directory to forget its calls."
+        )
+    return version, boot
+
+
+def _make_sound(directory: Path, stamp: tuple[int, str] | None) -> dict[bytes, float]:
+    """Leave a sound store or none. Returns the callback windows of one that was set aside."""
+    data = directory / "data.mdb"
+    (directory / "lock.mdb").unlink(missing_ok=True)
+    windows: dict[bytes, float] | None = None
+    if data.exists():
+        if stamp is not None and stamp[0] == FORMAT:
+            # LMDB trusts its pages, so reading a damaged file can crash the reader.
+            windows = Forked(lambda: _read_everything(directory), seconds=30).result()
+        if windows is not None and stamp == (FORMAT, boot_id()):
+            return {}
+        data.replace(directory / "set-aside.mdb")
+        log.warning(
+            "The ledger in %s %s. It is kept as set-aside.mdb; calls that were up are not counted.",
+            directory,
+            "cannot be read" if windows is None else "dates from before the machine restarted",
+        )
+    stamp_file = directory / "format.json"
+    stamp_file.touch(mode=0o600)
+    stamp_file.write_text(json.dumps({"format": FORMAT, "boot": boot_id()}))
+    return windows or {}
+
+
+def _read_everything(directory: Path) -> dict[bytes, float] | None:
+    environment = _open_environment(directory)
+    windows: dict[bytes, float] = {}
+    count = 0
+    with environment.begin(write=True) as txn:
+        for key, value in txn.cursor():
+            count += 1
+            if key[:1] == CALL:
+                Entry.decode(value).session()
+            elif key[:1] == EMERGENCY:
+                windows[WINDOW + key[1:13]] = time.time()
+            elif key[:1] == WINDOW:
+                windows.setdefault(key, TIME.unpack(value)[0])
+            elif key[:1] in _MARSHALLED:
+                marshal.loads(value)
+        if count != environment.stat()["entries"]:
+            return None
+        # Only a write reads the list of free pages.
+        txn.put(b"\xff", b"")
+        txn.delete(b"\xff")
+    return windows
