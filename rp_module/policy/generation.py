@@ -9,7 +9,7 @@ import io
 import mmap
 import pickle
 import struct
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -64,7 +64,7 @@ class _Unpickler(pickle.Unpickler):
 def serialize(policy: Policy, generation: int) -> list[bytes | memoryview]:
     assert isinstance(policy.users, UserIndex)
     users, rest = policy.users.buffer, io.BytesIO()
-    _Pickler(rest, protocol=5).dump(policy)
+    _Pickler(rest, protocol=5).dump(replace(policy, generation=generation))
     header = _HEADER.pack(_MAGIC, _VERSION, _LAYOUT, generation, len(users), rest.tell())
     return [header, users, rest.getvalue()]
 
