@@ -1,0 +1,40 @@
+"""What the Request-URI says about a call."""
+
+from typing import NamedTuple
+
+from rp_module.policy.model import AccessNumber, Policy
+from rp_module.sip.uri import is_sos_urn, parse_uri
+
+EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
+
+
+class Dialled(NamedTuple):
+    emergency: bool
+    access: AccessNumber | None
+    route_prefix: str  # the longest prefix in any route that it starts with
+
+
+class DialPlan:
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        self._route_prefixes = frozenset(
+            prefix for route in policy.routes for prefix in route.match.prefixes or ()
+        )
+        self._lengths = sorted({len(prefix) for prefix in self._route_prefixes}, reverse=True)
+
+    def classify(self, request_uri: str) -> Dialled:
+        uri = parse_uri(request_uri)
+        number = uri.global_number
+        emergency = is_sos_urn(request_uri) or uri.number in self._policy.emergency.numbers
+        access = next(
+            (
+                entry
+                for entry in self._policy.access_numbers
+                if number.startswith(entry.prefix) or uri.number.startswith(entry.prefix)
+            ),
+            None,
+        )
+        target = (number or uri.user) if uri.scheme else request_uri.lower()
+        prefixes = (target[:length] for length in self._lengths)
+        prefix = next((prefix for prefix in prefixes if prefix in self._route_prefixes), "")
+        return Dialled(emergency, access, prefix)

@@ -1,0 +1,41 @@
+"""What leaves towards a peer, and what a response may carry."""
+
+from collections.abc import Iterable
+
+from rp_module.decision.grants import up_to
+from rp_module.policy.model import Peer, Policy
+from rp_module.sip.rvalue import namespace_of, parse_marking
+
+
+def towards(peer: Peer | None, values: tuple[str, ...]) -> tuple[str, ...]:
+    egress = peer.egress if peer else None
+    if egress is None:
+        return values
+    kept: dict[str, str] = {}
+    mapped = []
+    for spelling in values:
+        value = spelling.lower()
+        if value in egress.map:
+            mapped.append(egress.map[value])
+        elif not (egress.strip_all or {value, namespace_of(value)} & egress.strip):
+            kept[value] = spelling
+    for value in mapped:
+        # A namespace appears once (RFC 4412 section 3.1): the call's own value there stands.
+        if namespace_of(value) not in map(namespace_of, kept):
+            kept[value] = value
+    return tuple(kept.values())
+
+
+def response_values(
+    marks: str, granted: Iterable[str], upstream: Peer | None, policy: Policy
+) -> tuple[str, ...] | None:
+    """The values that a response keeps (RFC 4412 section 4.7.3); None if it stays as it is."""
+    marking = parse_marking(marks, policy.namespaces)
+    allowed = up_to(granted, policy)
+    kept = tuple(
+        spelling
+        for value, spelling in marking.spellings.items()
+        if value in allowed or value not in policy.levels
+    )
+    kept = towards(upstream, kept)
+    return None if not marking.malformed and kept == tuple(marking.spellings.values()) else kept

@@ -1,0 +1,43 @@
+"""Which values a caller may use."""
+
+from collections.abc import Iterable
+
+from rp_module.decision.case import Case
+from rp_module.policy.model import Grant, Policy
+
+
+def up_to(ceilings: Iterable[str], policy: Policy) -> set[str]:
+    """The understood values at or below each ceiling in its namespace."""
+    tops = [policy.levels[value] for value in ceilings if value in policy.levels]
+    return {
+        level.value
+        for top in tops
+        for level in policy.levels.values()
+        if level.namespace == top.namespace and level.rank <= top.rank
+    }
+
+
+def grants_of(case: Case) -> list[Grant]:
+    """The user's grant and the peer's, where they count."""
+    grants = [case.standing.grant] if case.standing.grant else []
+    if case.peer and (case.attestation.values or not case.peer.require_passport):
+        grants.append(case.peer.grant)
+    return grants
+
+
+def allowed_values(case: Case, policy: Policy) -> set[str]:
+    allowed = up_to(case.dialog_values or (), policy) | case.attestation.values
+    if case.dialled.access and not case.in_dialog:
+        allowed |= up_to([case.dialled.access.value], policy)
+    return allowed.union(*(grant.allow for grant in grants_of(case)))
+
+
+def offered_values(case: Case, policy: Policy, own_only: bool = False) -> tuple[str, ...] | None:
+    """What Accept-Resource-Priority lists for this caller, highest first; None for no field."""
+    advertise = (case.peer or policy).treatment.advertise
+    if advertise == "none":
+        return None
+    if advertise == "all" and not own_only:
+        return tuple(policy.levels)
+    allowed = allowed_values(case, policy)
+    return tuple(value for value in policy.levels if value in allowed)

@@ -1,0 +1,24 @@
+"""The first route that matches."""
+
+from rp_module.decision.case import Case
+from rp_module.policy.model import Level, Policy, Route
+
+
+def choose_route(
+    case: Case, policy: Policy, level: Level | None, rank: int, emergency: bool, callback: bool
+) -> Route | None:
+    namespace = level.namespace if level else None
+    peer = case.peer.name if case.peer else None
+    for route in policy.routes:
+        match = route.match
+        if (
+            match.emergency in (None, emergency)
+            and match.callback in (None, callback)
+            and (match.namespaces is None or namespace in match.namespaces)
+            and (match.at_least is None or rank >= match.at_least)
+            and (match.peers is None or peer in match.peers)
+            and (match.prefixes is None or case.dialled.route_prefix.startswith(match.prefixes))
+            and (match.methods is None or case.method in match.methods)
+        ):
+            return route
+    return None
