@@ -9,14 +9,14 @@ import io
 import mmap
 import pickle
 import struct
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 from zlib import crc32
 
 from rp_module.policy import model
 from rp_module.policy.ids import KeySet
-from rp_module.policy.model import Level, Policy
+from rp_module.policy.model import Level, Peer, Policy
 from rp_module.policy.peer_index import PeerIndex
 from rp_module.policy.user_index import UserIndex
 from rp_module.sip.namespaces import Namespace
@@ -50,6 +50,12 @@ class _Pickler(pickle.Pickler):
     def persistent_id(self, obj: object) -> str | None:
         return "users" if isinstance(obj, UserIndex) else None
 
+    def reducer_override(self, obj: object) -> Any:
+        # Calling the class is several times faster than a frozen dataclass's __setstate__.
+        if isinstance(obj, Peer):
+            return Peer, tuple(getattr(obj, field.name) for field in fields(obj))
+        return NotImplemented
+
 
 class _Unpickler(pickle.Unpickler):
     users: UserIndex
@@ -61,11 +67,11 @@ class _Unpickler(pickle.Unpickler):
         return _CLASSES[module, name]
 
 
-def serialize(policy: Policy, generation: int) -> list[bytes | memoryview]:
+def serialize(policy: Policy) -> list[bytes | memoryview]:
     assert isinstance(policy.users, UserIndex)
     users, rest = policy.users.buffer, io.BytesIO()
-    _Pickler(rest, protocol=5).dump(replace(policy, generation=generation))
-    header = _HEADER.pack(_MAGIC, _VERSION, _LAYOUT, generation, len(users), rest.tell())
+    _Pickler(rest, protocol=5).dump(policy)
+    header = _HEADER.pack(_MAGIC, _VERSION, _LAYOUT, policy.generation, len(users), rest.tell())
     return [header, users, rest.getvalue()]
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rp_module.policy.faults import PolicyError
@@ -123,9 +123,10 @@ class Publisher:
         with suppress(FileNotFoundError):
             if len(counter := (directory.path / COUNTER).read_bytes()) == COUNTER_FORMAT.size:
                 latest = max(latest, *COUNTER_FORMAT.unpack(counter))
-        directory.replace(CURRENT, serialize(policy, latest + 1))
-        directory.overwrite(COUNTER, COUNTER_FORMAT.pack(latest + 1))
-        self.generation, self._policy = latest + 1, policy
+        policy = replace(policy, generation=latest + 1)
+        directory.replace(CURRENT, serialize(policy))
+        directory.overwrite(COUNTER, COUNTER_FORMAT.pack(policy.generation))
+        self.generation, self._policy = policy.generation, policy
 
 
 def _read(table: SqlTable, before: _InForce | None, now: float) -> _InForce:

@@ -16,7 +16,7 @@ from rp_module.policy.yaml_tree import ListNode, MappingNode
 _Steps = Sequence[str | int]
 # With every entry commented out, a section is simply absent. Anywhere else an empty value is
 # refused: an empty `destinations` or `match` would mean "everything".
-_MAY_BE_EMPTY = (
+MAY_BE_EMPTY = (
     *("peers", "users", "tables", "routes", "pools", "sessions", "overload"),
     *("emergency", "access_numbers", "callbacks", "passport", "cluster"),
 )
@@ -30,7 +30,7 @@ def validate(root: Place) -> PolicyKeys | None:
         found = "text" if isinstance(tree, str) else kind_of(tree)
         root.fault(f"expected a policy, found {found}", "start from the output of 'rpctl init'")
         return None
-    for key in _MAY_BE_EMPTY:
+    for key in MAY_BE_EMPTY:
         if tree.get(key, "") is None:
             del tree[key]
     empty = list(_empty_values(root, ()))
@@ -92,6 +92,8 @@ def _wording(error: ErrorDetails, suggest: bool) -> tuple[str, str]:
     name, found = _name(steps), kind_of(error["input"])
     if kind == "extra_forbidden":
         key = str(steps[-1])
+        if "@" in key and steps[0] in ("tables", "cluster"):  # the tail of a password
+            return f"a URL in {_name(steps[:-1])} is cut at a comma", "put it in quotes"
         within = f" in {_name(steps[:-1])}" if steps[:-1] else ""
         remedy = suggestion(key, _keys_at(steps[:-1])) if suggest else "remove it"
         return f"unknown key {shown(key)}{within}", remedy

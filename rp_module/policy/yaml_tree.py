@@ -34,6 +34,7 @@ class ListNode(list[Any]):
 
 def parse_yaml(text: str, file: str, faults: list[Fault]) -> Node:
     """Adds duplicate keys to `faults`, and raises where reading cannot go on."""
+    text = text.replace("\u00a0", " ")  # from an example that was copied off a web page
     try:
         return _Composer(text, file, faults).document()
     except yaml.MarkedYAMLError as error:

@@ -16,12 +16,22 @@ _RESERVED = ("all", "none", "unmarked")  # words of `egress`, the metrics and `o
 def compile_namespaces(entries: list[NamespaceKeys], place: Place) -> dict[str, Namespace]:
     namespaces: dict[str, Namespace] = {}
     for keys, here in place.each(entries):
-        if here.pruned or not (namespace := here.parsed(_namespace, keys)):
+        namespace = None if here.pruned else here.parsed(_namespace, keys)
+        if not (namespace := namespace or _as_intended(keys)):
             continue
         if namespace.name in namespaces:
             here.fault(f"the namespace {shown(keys.name)} is listed twice", "keep one entry")
         namespaces.setdefault(namespace.name, namespace)
     return namespaces
+
+
+def _as_intended(keys: NamespaceKeys) -> Namespace | None:
+    """Stands in for a refused entry, so that each use of its values is not a fault as well."""
+    name = keys.name.lower()
+    levels = tuple(dict.fromkeys(level.lower() for level in keys.levels or ()))[:MOST_LEVELS]
+    if name in REGISTERED or not levels or not TOKEN_NODOT.fullmatch(name):
+        return REGISTERED.get(name)
+    return Namespace(name, levels, "queue")
 
 
 def _token(text: str) -> str:
