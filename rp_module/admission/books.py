@@ -10,6 +10,7 @@ from rp_module.admission.ledger import Happening
 from rp_module.admission.records import (
     ALARM,
     ANSWERED,
+    ASKING,
     CALL,
     EVENT,
     JOINING,
@@ -81,7 +82,7 @@ class Books:
         if entry.alarm != NEVER:
             self.txn.delete(ALARM + TIME.pack(entry.alarm) + key)
         self.file(entry, -1)
-        if entry.claim.callers:
+        if entry.claim.callers and entry.stage != ASKING:
             contacts.end_call(self.txn, entry.claim, now, self.rules.window)
             self.journal_contacts(entry.claim.callers)
 
@@ -99,7 +100,7 @@ class Books:
         """Enter a call in its pool's totals and indexes (1), or take it out of them (-1)."""
         claim = entry.claim
         pool = self.rules.pools.get(claim.pool)
-        if pool is None:
+        if pool is None or entry.stage == ASKING:
             return
         kind = kind_of(claim)
         queued = entry.stage == QUEUED

@@ -1,5 +1,6 @@
 """The ledger of one machine, in an LMDB file that all its processes map."""
 
+import logging
 import marshal
 import time
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from rp_module.admission.records import (
     ALARM,
     ALONE,
     ANSWERED,
+    ASKING,
     CALL,
     CUT_OFF,
     EVENT,
@@ -28,6 +30,7 @@ from rp_module.admission.records import (
     JOINING,
     JOURNAL,
     NEVER,
+    POOLS_CHANGED,
     RINGING,
     RULES,
     STATES,
@@ -41,6 +44,8 @@ from rp_module.admission.records import (
 from rp_module.admission.rules import Rules
 from rp_module.policy.model import Policy
 
+log = logging.getLogger(__name__)
+
 _READER_CHECK_INTERVAL = 0.25
 _PAGE = 500
 
@@ -51,6 +56,8 @@ class EmbeddedLedger:
     def __init__(self, directory: Path, policy: Policy) -> None:
         self._file = ledger_file.acquire(directory, policy.callbacks.window)
         self._closed = False
+        self.directory = directory
+        self._opened_as = _membership(policy)
         self.begin = self._file.env.begin
         self._head: tuple[bytes, Rules, Link] = (b"", Rules.of(policy), Link())
         self._readers_checked = 0.0
@@ -74,8 +81,11 @@ class EmbeddedLedger:
         self._policy = policy
         with self.begin(write=True) as txn:
             stored = txn.get(RULES)
-            if stored is None or marshal.loads(stored)[0] <= policy.generation:
+            generation = marshal.loads(stored)[0] if stored else -1
+            if generation <= policy.generation:
                 self._adopt(txn, time.time())
+        if generation < policy.generation and _membership(policy) != self._opened_as:
+            log.warning("The change to 'cluster' takes effect when the server is restarted.")
 
     def _adopt(self, txn: Transaction, now: float) -> None:
         stored = txn.get(RULES)
@@ -85,7 +95,10 @@ class EmbeddedLedger:
         if old is None:
             self.set_link(txn, Link())
         elif marshal.loads(stored)[1] != rules:
-            self.set_link(txn, old.link)
+            link = old.link
+            if link.phase >= JOINING and old.rules.instancing() != Rules.decode(rules).instancing():
+                link = link._replace(phase=CUT_OFF, problem=POOLS_CHANGED)
+            self.set_link(txn, link)
             books = self.books(txn)
             try:
                 transitions.refile(books, old.rules)
@@ -216,7 +229,7 @@ class EmbeddedLedger:
             if len(holders) == missing:
                 break
             _, call_id, pool, callee, value, units, *_ = entry.claim
-            if wanted.get(pool):
+            if wanted.get(pool) and entry.stage != ASKING:
                 wanted[pool] -= 1
                 state = STATES[entry.stage]
                 holders.append(Holder("", pool, callee, call_id, value, units, state, entry.since))
@@ -237,3 +250,8 @@ class EmbeddedLedger:
         if not self._closed:
             self._closed = True
             self._file.release()
+
+
+def _membership(policy: Policy) -> tuple[str, str, str] | None:
+    cluster = policy.cluster
+    return None if cluster is None else (cluster.redis, cluster.node, cluster.prefix)

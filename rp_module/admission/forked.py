@@ -51,6 +51,13 @@ class Forked:
         except (EOFError, ValueError):
             return None
 
+    def kill(self) -> None:
+        """Instead of `result`."""
+        if not self.is_done():
+            with suppress(ProcessLookupError):
+                os.kill(self._pid, signal.SIGKILL)
+        self.result()
+
     def _receive(self) -> bool:
         chunk = os.read(self._pipe, 65536)
         self._received += chunk

@@ -27,9 +27,10 @@ TOKEN: Final = b"t"  # + digest: its expiry and its call
 VICTIM: Final = b"v"  # + account + kind + answered + serial number, newest first
 WINDOW: Final = b"w"  # + identity: when its last emergency contact ended
 
-# A call's stages. A granted call holds its place, but the host has not yet resumed it.
-QUEUED, GRANTED, RINGING, ANSWERED = range(4)
-STATES = (State.WAITING, State.WAITING, State.RINGING, State.ANSWERED)
+# A call's stages. While Redis is being asked about it, it is counted nowhere. A granted call holds
+# its place, but the host has not yet resumed it.
+ASKING, QUEUED, GRANTED, RINGING, ANSWERED = range(5)
+STATES = (State.WAITING, State.WAITING, State.WAITING, State.RINGING, State.ANSWERED)
 
 NEVER = float("inf")
 
@@ -39,6 +40,9 @@ TIME = Struct(">d")
 
 # A node's relation to Redis.
 ALONE, CUT_OFF, JOINING, JOINED = range(4)
+
+
+POOLS_CHANGED = "a reload changed the pools"
 
 
 class Link(NamedTuple):

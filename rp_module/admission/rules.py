@@ -19,6 +19,10 @@ def kind_of(claim: Claim) -> str:
     return claim.value or (ABOVE_ALL if claim.protected else UNMARKED)
 
 
+def value_of(kind: str) -> str:
+    return UNMARKED if kind == ABOVE_ALL else kind
+
+
 def digest(text: str) -> bytes:
     """A key of fixed length for text of any length."""
     return blake2b(text.encode(errors="surrogatepass"), digest_size=12).digest()
@@ -93,6 +97,10 @@ class Rules:
         """What decides where a pool's calls are filed. If it changes, they are filed again."""
         pool = self.pools.get(name)
         return None if pool is None else (pool.per_callee, pool.preempt != "never")
+
+    def instancing(self) -> dict[str, bool]:
+        """The part of the filing that Redis shares, since it indexes victims in every pool."""
+        return {name: pool.per_callee for name, pool in self.pools.items()}
 
     def cut_off(self) -> Self:
         """For a node without Redis: ordinary calls get its share, priority calls the whole."""

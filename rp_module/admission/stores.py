@@ -8,5 +8,14 @@ from rp_module.policy.model import Policy
 
 
 def open_ledger(state_dir: Path, policy: Policy) -> Ledger:
-    """Call it in each process, after the fork. Raises LedgerError."""
-    return EmbeddedLedger(state_dir / "ledger", policy)
+    """Call it in each process, after the fork. Raises LedgerError.
+
+    The ledger keeps this policy's server, node name and prefix: changing them needs a restart.
+    """
+    directory = state_dir / "ledger"
+    if policy.cluster is None:
+        return EmbeddedLedger(directory, policy)
+    # Imported late, to spare a lone proxy's workers the memory that redis-py takes.
+    from rp_module.admission.cluster.ledger import ClusterLedger
+
+    return ClusterLedger(directory, policy, policy.cluster)

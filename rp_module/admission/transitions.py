@@ -9,6 +9,7 @@ from rp_module.admission.judgement import can_ever_fit, has_room, judge, next_in
 from rp_module.admission.ledger import Claim, Event, Happening, Verdict
 from rp_module.admission.records import (
     ALARM,
+    ASKING,
     CALL,
     EVENT,
     GRANTED,
@@ -46,7 +47,7 @@ def wait(books: Books, claim: Claim, handle: str, now: float) -> None:
         # Another branch of one call shares its place, but cannot share its turn in the queue.
         if known.handle != handle:
             entry.serial = known.serial
-            books.announce(Happening.REFUSED if known.stage == QUEUED else Happening.RESUME, entry)
+            books.announce(Happening.REFUSED if known.stage <= QUEUED else Happening.RESUME, entry)
         return
     pool = books.rules.pools.get(claim.pool)
     if pool is not None:
@@ -170,6 +171,10 @@ def ring_alarms(books: Books, now: float) -> None:
 
 
 def _wake(books: Books, entry: Entry, now: float) -> None:
+    if entry.stage == ASKING:  # the process that asked has died
+        books.remove(entry, now)
+        books.journal(entry)
+        return
     if entry.deadline <= now and entry.stage == QUEUED:
         pool = books.rules.pools[entry.claim.pool]
         if now >= entry.since + pool.queue.timeout:

@@ -1,6 +1,8 @@
 """Policies and claims for the tests of either store."""
 
-from rp_module.admission.ledger import Claim
+from string import ascii_lowercase
+
+from rp_module.admission.ledger import Claim, Verdict
 from rp_module.policy.model import Level, Policy, Treatment
 from rp_module.sip.namespaces import REGISTERED
 
@@ -20,6 +22,7 @@ ORDER = (
     "drsn.flash-override-override",
 )
 RANK = {value: rank for rank, tie in enumerate(ORDER) for value in tie.split()}
+VALUES = list(RANK)
 
 
 def policy_with(*pools, order=ORDER, **settings):
@@ -42,3 +45,26 @@ def policy_with(*pools, order=ORDER, **settings):
 
 def claim(key, value="", units=1, pool="trunk", callee="bob", protected=False, callers=()):
     return Claim(key, f"{key}@example.com", pool, callee, value, units, protected, callers, b"")
+
+
+def admit(ledger, key, value="", **details):
+    return ledger.admit(claim(key, value, **details), NOW, LATER)
+
+
+def fill(ledger, *values, **details):
+    """Admits calls named a, b, c and so on."""
+    for key, value in zip(ascii_lowercase, values, strict=False):
+        assert admit(ledger, key, value, **details) is Verdict.ADMITTED
+
+
+def wait(ledger, key, value, now=NOW, **details):
+    ledger.wait(claim(key, value, **details), f"handle of {key}", now)
+
+
+def events(ledger, now=NOW):
+    """All that follows from what was done; with Redis, one thing leads to the next a poll later."""
+    return [event for _ in range(3) for event in ledger.poll(now)]
+
+
+def story(ledger, now=NOW):
+    return [f"{event.happening.name} {event.session.claim.key}" for event in events(ledger, now)]

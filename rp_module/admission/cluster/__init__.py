@@ -1,0 +1,1 @@
+"""The ledger of several nodes that share their pools through Redis."""

@@ -1,0 +1,115 @@
+"""The two ways to ask Redis: a request waits briefly, and the timer comes back for its replies."""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from rp_module.admission.cluster.address import Address
+from rp_module.admission.cluster.commands import STALE, Commands
+from rp_module.admission.cluster.connection import (
+    Command,
+    Connection,
+    HungUpError,
+    OutageError,
+    Server,
+)
+from rp_module.admission.cluster.timing import Timing
+from rp_module.admission.records import Link
+from rp_module.admission.rules import PoolRules
+from rp_module.policy.model import Cluster
+
+T = TypeVar("T")
+Steps: TypeAlias = Generator[None, None, T]  # each `yield` gives the timer back until its next poll
+
+_FORGOTTEN = "Redis no longer knows this node"
+
+
+class RequestChannel:
+    """Safe for threads. Raises OutageError."""
+
+    def __init__(self, address: Address, cluster: Cluster, timing: Timing) -> None:
+        self.commands = Commands(cluster)
+        self._connection = Connection(address.login, address.tls)
+        self._patience = timing.request
+        self._epoch = ""
+        self._lock = threading.Lock()
+
+    def on_pool(self, link: Link, pool: PoolRules, *arguments: str | bytes | int) -> Any:
+        return self._exchange(link, lambda: self.commands.on_pool(pool, link.epoch, *arguments))
+
+    def ask(self, link: Link, command: Command) -> Any:
+        return self._exchange(link, lambda: [command])
+
+    def ask_each(self, link: Link, commands: Sequence[Command]) -> Any:
+        """Their replies, in one round trip."""
+        replies = self._exchange(link, lambda: [("MULTI",), *commands, ("EXEC",)])
+        for reply in replies:
+            if isinstance(reply, Exception):
+                raise OutageError(f"Redis: {reply}")
+        return replies
+
+    def _exchange(self, link: Link, compose: Callable[[], list[Command]]) -> Any:
+        with self._lock:
+            deadline = time.monotonic() + self._patience
+            reused = self._connection.is_open and self._epoch == link.epoch
+            if reused:
+                try:
+                    reply = self._connection.ask(compose(), deadline)
+                except HungUpError:
+                    reused = False
+            if not reused:
+                self._epoch = link.epoch
+                self.commands.forget()
+                self._connection.open(link.server, deadline)
+                reply = self._connection.ask(compose(), deadline)
+        if reply == STALE:
+            raise OutageError(_FORGOTTEN)
+        return reply
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+class TimerChannel:
+    """Never reconnects by itself: a lost connection may mean that Redis lost writes too."""
+
+    def __init__(self, address: Address, cluster: Cluster, timing: Timing) -> None:
+        self.commands = Commands(cluster)
+        self.epoch = ""
+        self._connection = Connection(address.login, address.tls)
+        self._timing = timing
+
+    def open(self, server: Server, epoch: str) -> None:
+        self.epoch = epoch
+        self.commands.forget()
+        deadline = time.monotonic() + self._timing.request
+        self._connection.open(server, deadline)
+        self._connection.ask([("PING",)], deadline)  # too slow for this is too slow for requests
+
+    def on_pool(self, pool: PoolRules, *arguments: str | bytes | int) -> list[Command]:
+        return self.commands.on_pool(pool, self.epoch, *arguments)
+
+    def ask(self, *groups: Sequence[Command]) -> Steps[list[Any]]:
+        """The reply to the last command of each group, all in one round trip."""
+        if not groups:
+            return []
+        start = time.monotonic()
+        commands = [command for group in groups for command in group]
+        self._connection.send(commands, start + self._timing.request)
+        linger = start + self._timing.linger
+        replies = []
+        for group in groups:
+            for _ in group:
+                while not self._connection.has_reply(max(linger - time.monotonic(), 0)):
+                    if time.monotonic() > start + self._timing.silence:
+                        raise OutageError("Redis does not answer")
+                    yield
+                reply = self._connection.receive()
+            if reply == STALE:
+                raise OutageError(_FORGOTTEN)
+            replies.append(reply)
+        return replies
+
+    def close(self) -> None:
+        self._connection.close()

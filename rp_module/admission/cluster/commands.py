@@ -1,0 +1,118 @@
+"""The keys in Redis and the commands on them. The scripts beside this file are the other half."""
+
+import json
+import time
+from hashlib import sha1
+from importlib.resources import files
+
+from rp_module.admission.cluster.connection import Command
+from rp_module.admission.records import Entry
+from rp_module.admission.rules import PoolRules, digest, kind_of
+from rp_module.policy.model import Cluster
+
+FORMAT = 1
+
+STALE = b"STALE"  # the reply of any script to a node that Redis does not know under that epoch
+
+_RULES_LIFETIME = 60.0
+
+
+class _Script:
+    def __init__(self, *parts: str) -> None:
+        directory = files(__package__) / "scripts"
+        self.source = "\n".join((directory / f"{part}.lua").read_text() for part in parts)
+        self.sha = sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+_POOL = _Script("books", "judgement", "operations")
+_ROSTER = _Script("roster")
+_CONTACTS = _Script("contacts")
+
+
+def call_id(key: str, serial: int) -> str:
+    return f"{serial:012x} {key}"
+
+
+def split_call_id(joined: bytes) -> tuple[str, int]:
+    serial, _, key = joined.decode().partition(" ")
+    return key, int(serial, 16)
+
+
+def describe(pool: PoolRules, entry: Entry) -> Command:
+    """A call as the scripts' `read_call` takes it."""
+    claim = entry.claim
+    return (
+        call_id(claim.key, entry.serial),
+        pool.account_for(claim.callee).hex() if pool.per_callee else "",
+        kind_of(claim),
+        claim.units,
+        int(claim.protected),
+        claim.call_id.encode(errors="replace"),
+        claim.callee[:200].encode(errors="replace"),
+    )
+
+
+def milliseconds(seconds: float) -> int:
+    return round(seconds * 1000)
+
+
+class Commands:
+    """For one connection, as it remembers which rules have been sent on it."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._node = cluster.node
+        self._prefix = f"{cluster.prefix}:{FORMAT}:"
+        self._sent: dict[str, tuple[PoolRules, float, str, str]] = {}
+
+    def forget(self) -> None:
+        self._sent.clear()
+
+    def load_scripts(self) -> list[Command]:
+        return [("SCRIPT", "LOAD", script.source) for script in (_POOL, _ROSTER, _CONTACTS)]
+
+    def key(self, pool: str, name: str) -> str:
+        return f"{self._prefix}pool:{{{pool}}}:{name}"
+
+    def on_pool(self, pool: PoolRules, epoch: str, *arguments: str | bytes | int) -> list[Command]:
+        """An operation of operations.lua, preceded by the pool's rules if Redis may lack them."""
+        commands: list[Command] = []
+        now = time.monotonic()
+        sent = self._sent.get(pool.name)
+        if sent is None or sent[0] is not pool or now > sent[1]:
+            rules = _encode_rules(pool)
+            name = self.key(pool.name, f"rules:{digest(rules).hex()}")
+            commands.append(("SET", name, rules, "PX", milliseconds(_RULES_LIFETIME)))
+            sent = (pool, now + _RULES_LIFETIME / 3, self.key(pool.name, "epochs"), name)
+            self._sent[pool.name] = sent
+        commands.append(("EVALSHA", _POOL.sha, 2, sent[2], sent[3], self._node, epoch, *arguments))
+        return commands
+
+    def any_news(self, pools: list[PoolRules]) -> Command:
+        return ("EXISTS", *(self.key(pool.name, f"news:{self._node}") for pool in pools))
+
+    def roster(self, action: str, owner: str, epoch: str, ready: bool, lease: float) -> Command:
+        arguments = (action, self._node, owner, epoch, int(ready), milliseconds(lease))
+        return ("EVALSHA", _ROSTER.sha, 1, f"{self._prefix}nodes", *arguments)
+
+    def publish_window(self, identity: bytes, left: float) -> Command:
+        return self._contact("window", identity, "publish", self._node, milliseconds(left))
+
+    def is_window_open(self, identity: bytes) -> Command:
+        return self._contact("window", identity, "is_open")
+
+    def tie_token(self, token: bytes, key: str, lifetime: float) -> Command:
+        return self._contact("token", token, "tie", key, max(milliseconds(lifetime), 1))
+
+    def _contact(self, kind: str, name: bytes, *arguments: str | int) -> Command:
+        return ("EVALSHA", _CONTACTS.sha, 1, f"{self._prefix}{kind}:{name.hex()}", *arguments)
+
+
+def _encode_rules(pool: PoolRules) -> str:
+    standings = {
+        kind: {name: value for name, value in standing._asdict().items() if value is not None}
+        for kind, standing in pool.standings.items()
+    }
+    rules = {"capacity": pool.capacity, "preempt": pool.preempt, "length": pool.queue.length}
+    if pool.queue.total is not None:
+        rules["total"] = pool.queue.total
+    return json.dumps({**rules, "standings": standings}, separators=(",", ":"))

@@ -1,0 +1,60 @@
+"""Brings home what Redis decided about this node's calls: their turn has come, or they lost it."""
+
+from rp_module.admission import transitions
+from rp_module.admission.books import Books
+from rp_module.admission.cluster.channels import Steps, TimerChannel
+from rp_module.admission.cluster.commands import split_call_id
+from rp_module.admission.embedded import EmbeddedLedger
+from rp_module.admission.ledger import Happening
+from rp_module.admission.records import ASKING, GRANTED, QUEUED
+from rp_module.admission.rules import PoolRules, value_of
+
+
+class News:
+    def __init__(self, local: EmbeddedLedger, channel: TimerChannel) -> None:
+        self._local = local
+        self._channel = channel
+        # Acknowledged at the next poll, by when the host has told the victims among them.
+        self.handled: dict[str, list[bytes]] = {}
+
+    def fetch(self, pools: list[PoolRules], now: float) -> Steps[None]:
+        channel = self._channel
+        if not pools:
+            self.handled.clear()
+            return
+        if not self.handled:
+            (anything,) = yield from channel.ask([channel.commands.any_news(pools)])
+            if not anything:
+                return
+        handled, self.handled = self.handled, {}
+        questions = (channel.on_pool(pool, "news", *handled.get(pool.name, ())) for pool in pools)
+        replies = yield from channel.ask(*questions)
+        if not any(replies):
+            return
+        with self._local.begin(write=True) as txn:
+            books = self._local.books(txn)
+            for pool, items in zip(pools, replies, strict=True):
+                for _, _, call, name, by_call_id, by_kind in sorted(items):
+                    by = (by_call_id.decode(), value_of(by_kind.decode()))
+                    if _apply(books, call, Happening[name.decode()], by, now):
+                        self.handled.setdefault(pool.name, []).extend((call, name))
+
+
+def _apply(
+    books: Books, call: bytes, happening: Happening, by: tuple[str, str], now: float
+) -> bool:
+    """False if it has to wait, since it overtook the reply that the call's worker waits for."""
+    key, serial = split_call_id(call)
+    entry = books.find(key)
+    if entry is None or entry.serial != serial:
+        return True
+    if entry.stage == ASKING:
+        return False
+    if happening is Happening.RESUME:
+        if entry.stage in (QUEUED, GRANTED):
+            transitions.grant(books, entry)
+    elif happening is Happening.PREEMPTED or entry.stage == QUEUED:
+        transitions.dismiss(books, entry, happening, now, by)
+    else:
+        books.journal(entry)  # pushed out of a queue that it had left while this node was cut off
+    return True

@@ -1,0 +1,285 @@
+"""What both stores must do. A subclass supplies the fixture `open_with(policy)`."""
+
+import pytest
+
+from rp_module.admission.ledger import Happening, PoolView, Session, State, Verdict
+from rp_module.policy.model import Callbacks, Pool, Queue, SessionTimers
+from tests.unit.admission.ledger_cases import (
+    LATER,
+    NOW,
+    ORDER,
+    RANK,
+    admit,
+    claim,
+    events,
+    fill,
+    policy_with,
+    story,
+    wait,
+)
+
+ADMITTED, KNOWN, FULL, QUEUE, PREEMPT = Verdict
+OVERRIDE = "drsn.flash-override-override"
+
+
+class LedgerContract:
+    @pytest.fixture
+    def trunk(self, open_with):
+        return lambda capacity, **keys: open_with(policy_with(Pool("trunk", capacity, **keys)))
+
+    def test_a_call_holds_one_place_until_it_is_released(self, trunk):
+        ledger = trunk(1)
+        assert [admit(ledger, key) for key in "aab"] == [ADMITTED, KNOWN, FULL]
+        assert ledger.release("a", NOW) == Session(claim("a"), State.RINGING, NOW, "")
+        assert ledger.release("a", NOW) is None
+        assert ledger.get("b") is None
+        assert admit(ledger, "b") is ADMITTED
+
+    def test_update_changes_only_what_it_is_given(self, trunk):
+        ledger = trunk(1)
+        fill(ledger, "")
+        assert ledger.update("a", None, b"dialog", answered=True)
+        assert ledger.update("a", None)
+        assert not ledger.update("b", NOW)
+        assert ledger.get("a")[:2] == (claim("a")._replace(data=b"dialog"), State.ANSWERED)
+
+    @pytest.mark.parametrize("deadline", [NOW + 5, LATER + 5])
+    def test_a_moved_deadline_is_due_once_and_keeps_the_place(self, trunk, deadline):
+        ledger = trunk(1)
+        fill(ledger, "")
+        ledger.update("a", deadline)
+        assert story(ledger, deadline - 1) == []
+        assert story(ledger, deadline) == ["DUE a"]
+        assert story(ledger, LATER + 100) == []
+        assert admit(ledger, "b") is FULL
+
+    def test_reserve_and_limit(self, trunk):
+        ledger = trunk(4, reserve={RANK["ets.2"]: 2}, limit={"wps": 1})
+        fill(ledger, "", "dsn.priority")
+        values = ["dsn.priority", "wps.2", "wps.0", "ets.2", "esnet.1"]
+        verdicts = [admit(ledger, value, value) for value in values]
+        assert verdicts == [FULL, ADMITTED, FULL, ADMITTED, FULL]
+
+    def test_each_callee_has_a_pool_of_its_own(self, trunk):
+        ledger = trunk(1, per_callee=True)
+        callees = ["bob", "é" * 5000, "bob"]
+        verdicts = [admit(ledger, str(n), callee=callee) for n, callee in enumerate(callees)]
+        assert verdicts == [ADMITTED, ADMITTED, FULL]
+        assert ledger.cluster_pools() == [PoolView("trunk", 1, 2, {"": 2}, {})]
+
+    def test_resizing_is_refused_without_harm_and_frees_units(self, trunk):
+        ledger = trunk(4, queue=Queue())
+        fill(ledger, "")
+        assert not ledger.resize("a", 5, NOW)
+        assert ledger.resize("a", 4, NOW)
+        wait(ledger, "w", "ets.0")
+        assert ledger.resize("a", 1, NOW)
+        assert story(ledger) == ["RESUME w"]
+
+    def test_places_go_by_rank_then_by_arrival_across_a_tie(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "")
+        for key, value in [("z", "wps.2"), ("y", "ets.2"), ("x", "ets.0")]:
+            assert admit(ledger, key, value) is QUEUE
+            wait(ledger, key, value)
+        for holder, successor in ["ax", "xz", "zy"]:
+            ledger.release(holder, NOW)
+            assert story(ledger) == [f"RESUME {successor}"]
+
+    def test_a_resumed_call_rings_for_the_ring_timeout(self, open_with):
+        timers = SessionTimers(ring_timeout=70)
+        ledger = open_with(policy_with(Pool("trunk", 1), sessions=timers))
+        wait(ledger, "w", "ets.0")
+        (event,) = events(ledger, NOW + 1)
+        assert event.session == Session(claim("w", "ets.0"), State.RINGING, NOW, "handle of w")
+        assert (story(ledger, NOW + 70), story(ledger, NOW + 71)) == ([], ["DUE w"])
+
+    def test_a_waiting_call_is_reminded_and_times_out(self, trunk):
+        ledger = trunk(1, queue=Queue(timeout=30, repeat=20))
+        fill(ledger, "")
+        wait(ledger, "w", "ets.0")
+        stories = [story(ledger, NOW + seconds) for seconds in (19, 20, 29, 30)]
+        assert stories == [[], ["REMIND w"], [], ["TIMED_OUT w"]]
+        assert ledger.cluster_pools()[0].waiting == {}
+
+    def test_full_queues_refuse_or_push_out_the_lowest(self, trunk):
+        ledger = trunk(1, queue=Queue(length=2, total=2))
+        fill(ledger, "")
+        for key, value in [("old", "ets.2"), ("new", "wps.2"), ("late", "ets.2"), ("top", "ets.0")]:
+            wait(ledger, key, value)
+        assert story(ledger) == ["REFUSED late", "TIMED_OUT new"]
+
+    def test_cheap_calls_do_not_starve_a_costly_one(self, trunk):
+        ledger = trunk(2, queue=Queue())
+        fill(ledger, "", "")
+        wait(ledger, "video", "ets.2", units=2)
+        ledger.release("a", NOW)
+        assert (admit(ledger, "c"), admit(ledger, "d", "wps.2")) == (FULL, QUEUE)
+        ledger.release("b", NOW)
+        assert story(ledger) == ["RESUME video"]
+
+    def test_a_namespace_at_its_limit_holds_up_nobody_else(self, trunk):
+        ledger = trunk(2, queue=Queue(), limit={"wps": 1})
+        fill(ledger, "wps.0")
+        wait(ledger, "w", "wps.0")
+        assert admit(ledger, "b") is ADMITTED
+        wait(ledger, "e", "ets.2")
+        ledger.release("b", NOW)
+        assert story(ledger) == ["RESUME e"]
+
+    def test_a_call_cancelled_as_its_turn_comes_passes_it_on(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "")
+        wait(ledger, "w", "ets.0")
+        wait(ledger, "x", "ets.0")
+        ledger.release("a", NOW)
+        assert ledger.release("w", NOW).state is State.WAITING
+        assert story(ledger) == ["RESUME x"]
+        assert ledger.cluster_pools()[0].units == 1
+
+    def test_a_second_branch_shares_a_place_but_not_a_turn(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "ets.0")
+        wait(ledger, "w", "ets.0")
+        for key in "aw":
+            ledger.wait(claim(key, "ets.0"), "second", NOW)
+        heard = [(event.happening, event.session.handle) for event in events(ledger)]
+        assert heard == [(Happening.RESUME, "second"), (Happening.REFUSED, "second")]
+        assert ledger.get("w").handle == "handle of w"
+
+    def test_a_protected_call_without_a_value_waits_first_and_never_preempts(self, trunk):
+        ledger = trunk(1, queue=Queue(), preempt="any")
+        fill(ledger, "")
+        wait(ledger, "w", "esnet.1")
+        wait(ledger, "sos", "", protected=True)
+        assert ledger.cluster_pools()[0].waiting == {"esnet.1": 1, "": 1}
+        assert ledger.admit(claim("x", "dsn.flash"), NOW, LATER, may_wait=False) is FULL
+        ledger.release("a", NOW)
+        assert story(ledger) == ["RESUME sos"]
+        assert admit(ledger, "y", OVERRIDE) is FULL
+
+    def test_victims_are_the_lowest_then_ringing_then_newest(self, trunk):
+        ledger = trunk(4, preempt="any")
+        fill(ledger, "", "", "dsn.routine", "dsn.priority")
+        ledger.update("c", None, answered=True)
+        assert story(ledger) == []
+        for victim in "bacd":
+            wait(ledger, f"over-{victim}", "dsn.flash")
+            preempted, resumed = events(ledger)
+            assert (preempted.session.claim.key, resumed.happening) == (victim, Happening.RESUME)
+            assert preempted[2:] == (f"over-{victim}@example.com", "dsn.flash")
+
+    @pytest.mark.parametrize(
+        ("holder", "arrival", "preempt", "verdict"),
+        [
+            ("", "dsn.flash", "never", FULL),
+            ("", "ets.0", "any", FULL),
+            ("", "dsn.routine", "any", FULL),
+            ("dsn.flash", "dsn.flash", "any", FULL),
+            (OVERRIDE, OVERRIDE, "any", PREEMPT),
+            ("q735.3", "dsn.flash", "any", PREEMPT),
+            ("q735.3", "dsn.flash", "same-namespace", FULL),
+            ("dsn.priority", "dsn.flash", "same-namespace", PREEMPT),
+            ("", "dsn.flash", "same-namespace", PREEMPT),
+        ],
+    )
+    def test_who_may_preempt_whom(self, trunk, holder, arrival, preempt, verdict):
+        ledger = trunk(1, preempt=preempt)
+        fill(ledger, holder)
+        assert admit(ledger, "x", arrival) is verdict
+
+    def test_nobody_is_dropped_in_vain(self, trunk):
+        ledger = trunk(5, preempt="any")
+        fill(ledger, "", "ets.0")
+        admit(ledger, "video", "dsn.priority", units=3)
+        wait(ledger, "huge", "dsn.flash", units=5)
+        wait(ledger, "large", "dsn.flash", units=3)
+        assert story(ledger) == ["REFUSED huge", "PREEMPTED video", "RESUME large"]
+
+    def test_nobody_is_dropped_to_refill_the_reserve(self, trunk):
+        ledger = trunk(3, preempt="any", reserve={RANK["ets.0"]: 1})
+        fill(ledger, "", "", "ets.0")
+        wait(ledger, "x", "dsn.flash")
+        assert story(ledger) == ["PREEMPTED b", "RESUME x"]
+
+    def test_a_preemptor_that_is_preempted_before_it_resumes_is_refused(self, trunk):
+        ledger = trunk(1, preempt="any")
+        fill(ledger, "")
+        wait(ledger, "x", "dsn.flash")
+        wait(ledger, "y", "dsn.flash-override")
+        assert story(ledger) == ["PREEMPTED a", "REFUSED x", "RESUME y"]
+
+    def test_a_victim_that_hangs_up_frees_nothing_twice(self, trunk):
+        ledger = trunk(1, preempt="any")
+        fill(ledger, "")
+        wait(ledger, "x", "dsn.flash")
+        ledger.release("a", NOW)
+        assert story(ledger)[-1] == "RESUME x"
+        assert admit(ledger, "b") is FULL
+
+    def test_a_new_order_reranks_calls_and_an_older_policy_cannot_undo_it(self, trunk):
+        pool = Pool("trunk", 2, preempt="any")
+        ledger = trunk(2)
+        fill(ledger, "dsn.priority", "q735.3")
+        ledger.use(policy_with(pool, order=(ORDER[0], "q735.3", *ORDER[1::3]), generation=2))
+        ledger.use(policy_with(pool, generation=1))
+        wait(ledger, "x", "dsn.flash")
+        assert story(ledger) == ["PREEMPTED b", "RESUME x"]
+
+    def test_a_shrunk_pool_keeps_its_calls_and_refuses_what_can_never_fit(self, trunk):
+        ledger = trunk(2, queue=Queue())
+        fill(ledger, "", "")
+        wait(ledger, "video", "ets.0", units=2)
+        ledger.use(policy_with(Pool("trunk", 1), generation=1))
+        assert story(ledger) == ["REFUSED video"]
+        ledger.release("a", NOW)
+        assert admit(ledger, "c") is FULL
+
+    def test_a_pool_that_vanishes_resumes_its_queue_and_may_return(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "")
+        wait(ledger, "w", "ets.0", callee="carol")
+        ledger.use(policy_with(generation=1))
+        assert story(ledger) == ["RESUME w"]
+        ledger.use(policy_with(Pool("trunk", 1, per_callee=True), generation=2))
+        assert story(ledger) == []
+        verdicts = [admit(ledger, name, callee=name) for name in ("bob", "carol", "dave")]
+        assert verdicts == [FULL, FULL, ADMITTED]
+
+    def test_recovery_keeps_only_answered_calls(self, trunk):
+        ledger = trunk(2, queue=Queue())
+        fill(ledger, "", "")
+        ledger.update("a", NOW + 1, answered=True)
+        wait(ledger, "w", "ets.0")
+        assert story(ledger, NOW + 1) == ["DUE a"]
+        ledger.recover(NOW + 2)
+        assert story(ledger, NOW + 2) == ["DUE a"]
+        assert ledger.cluster_pools() == [PoolView("trunk", 2, 1, {"": 1}, {})]
+
+    def test_holders_are_listed_up_to_a_number(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "dsn.flash")
+        ledger.update("a", None, answered=True)
+        wait(ledger, "w", "ets.0")
+        assert story(ledger) == []
+        assert {holder[1:7] for holder in ledger.holders(9)} == {
+            ("trunk", "bob", "a@example.com", "dsn.flash", 1, State.ANSWERED),
+            ("trunk", "bob", "w@example.com", "ets.0", 1, State.WAITING),
+        }
+        assert len(ledger.holders(1)) == 1
+
+    def test_the_callback_window_opens_with_the_call_and_runs_from_its_end(self, open_with):
+        ledger = open_with(policy_with(callbacks=Callbacks(window=60)))
+        admit(ledger, "sos", pool="", protected=True, callers=("alice", "+15550100"))
+        assert ledger.had_emergency_call(["bob", "+15550100"], NOW + 500)
+        assert not ledger.had_emergency_call(["bob"], NOW)
+        ledger.release("sos", NOW + 500)
+        ledger.note_emergency_contact(["alice"], NOW + 530)
+        assert not ledger.had_emergency_call(["+15550100"], NOW + 560)
+        assert story(ledger, NOW + 589) == []
+        assert ledger.had_emergency_call(["alice"], NOW + 589)
+
+    def test_a_token_belongs_to_the_first_call_that_uses_it(self, trunk):
+        ledger = trunk(1)
+        assert [ledger.first_use(b"token", key, NOW, 60) for key in "aba"] == [True, False, True]
+        assert ledger.first_use(b"other", "b", NOW, 60)
