@@ -11,7 +11,9 @@ from rp_module.admission.records import (
     ALARM,
     ANSWERED,
     ASKING,
+    BEGUN,
     CALL,
+    CHANGED,
     EVENT,
     JOINING,
     JOURNAL,
@@ -171,13 +173,18 @@ class Books:
         key = EVENT + NUMBER.pack(self.txn.id()) + NUMBER.pack(self._events)
         self.txn.put(key, marshal.dumps((happening.name, entry.encode(), by)))
 
-    def journal(self, entry: Entry) -> None:
+    def journal(self, entry: Entry, news: bytes = CHANGED) -> None:
         """Have the timer tell Redis what has become of this call.
 
         A node that is cut off keeps no journal, since it sends everything when it joins again.
         """
-        if self.link.phase >= JOINING and entry.claim.pool in self.rules.pools:
-            self.txn.put(_journal_key(entry), entry.claim.pool.encode())
+        if self.link.phase < JOINING or entry.claim.pool not in self.rules.pools:
+            return
+        key = _journal_key(entry)
+        if not self.txn.get(key, b"").startswith(BEGUN):
+            self.txn.put(key, news + entry.claim.pool.encode())
+        elif self.txn.get(CALL + entry.claim.key.encode()) is None:
+            self.txn.delete(key)  # Redis need never hear of it, so load cannot swamp the journal
 
     def journal_contacts(self, identities: tuple[str, ...]) -> None:
         if self.link.phase >= JOINING:
@@ -186,5 +193,5 @@ class Books:
 
 
 def _journal_key(entry: Entry) -> bytes:
-    """Its value is the call's pool, or empty if the only news is that it was answered."""
+    """Its value is BEGUN or CHANGED and the pool; empty if the call was merely answered."""
     return JOURNAL + CALL + entry.claim.key.encode() + NUMBER.pack(entry.serial)

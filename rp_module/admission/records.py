@@ -32,6 +32,9 @@ WINDOW: Final = b"w"  # + identity: when its last emergency contact ended
 ASKING, QUEUED, GRANTED, RINGING, ANSWERED = range(5)
 STATES = (State.WAITING, State.WAITING, State.WAITING, State.RINGING, State.ANSWERED)
 
+# How a call stands in the journal: unknown to Redis, or perhaps known.
+BEGUN, CHANGED = b"+", b"~"
+
 NEVER = float("inf")
 
 # Big-endian, so that keys sort as their numbers do; that holds for positive doubles too.

@@ -10,6 +10,7 @@ from rp_module.admission.ledger import Claim, Event, Happening, Verdict
 from rp_module.admission.records import (
     ALARM,
     ASKING,
+    BEGUN,
     CALL,
     EVENT,
     GRANTED,
@@ -37,7 +38,7 @@ def admit(books: Books, claim: Claim, now: float, deadline: float) -> Verdict:
             return verdict
     entry = Entry(claim, RINGING, now, "", books.txn.id(), deadline)
     books.add(entry)
-    books.journal(entry)
+    books.journal(entry, BEGUN)
     return Verdict.ADMITTED
 
 
@@ -63,7 +64,7 @@ def wait(books: Books, claim: Claim, handle: str, now: float) -> None:
             entry.stage = QUEUED
             entry.deadline = next_reminder(pool, entry, now)
     books.add(entry)
-    books.journal(entry)
+    books.journal(entry, BEGUN)
     if entry.stage == GRANTED:
         books.announce(Happening.RESUME, entry)
     promote_after(books, claim, now)

@@ -24,7 +24,7 @@ class _Script:
         self.sha = sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-_POOL = _Script("books", "judgement", "operations")
+_POOL = _Script("books", "usual", "judgement", "operations")
 _ROSTER = _Script("roster")
 _CONTACTS = _Script("contacts")
 

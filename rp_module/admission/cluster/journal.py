@@ -72,16 +72,16 @@ class Journal:
         answered: dict[str, list[str]] = defaultdict(list)
         ended: dict[str, list[str]] = defaultdict(list)
         standing: dict[str, list[Entry]] = defaultdict(list)
-        for note, pool_name in notes:
+        for note, news in notes:
             if note[1:2] != CALL:
                 groups += self._contact(books, note[1:], now)
                 continue
             key, (serial,) = note[2 : -NUMBER.size].decode(), NUMBER.unpack(note[-NUMBER.size :])
             entry = books.find(key)
             if entry is None or entry.serial != serial:
-                if pool_name:
-                    ended[pool_name.decode()].append(call_id(key, serial))
-            elif not pool_name:
+                if news:
+                    ended[news[1:].decode()].append(call_id(key, serial))
+            elif not news:
                 answered[entry.claim.pool].append(call_id(key, serial))
             elif entry.stage != ASKING:
                 standing[entry.claim.pool].append(entry)

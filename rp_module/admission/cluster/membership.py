@@ -32,6 +32,8 @@ from rp_module.policy.model import Cluster
 
 log = logging.getLogger(__name__)
 
+_LONG_POLL = 0.004
+
 
 def cut_off(local: EmbeddedLedger, epoch: str, problem: str) -> None:
     """Stop all of the node's processes from asking Redis, unless it has joined again since."""
@@ -55,13 +57,13 @@ class Membership:
         self._journal = Journal(local, self._channel)
         self._news = News(local, self._channel)
         self._routine: Steps[None] | None = None
-        self._now = 0.0
+        self._now = self._step_began = 0.0
         self._next_beat = self._next_news = 0.0
         self._joined_pools: dict[str, PoolRules] = {}
         self._logged = ""
 
     def step(self, now: float) -> None:
-        self._now = now
+        self._now, self._step_began = now, time.monotonic()
         routine, self._routine = self._routine or self._run(), None
         next(routine)
         self._routine = routine  # one that raised is begun afresh
@@ -138,7 +140,7 @@ class Membership:
         yield from channel.ask(*(channel.on_pool(pool, "join", lease) for pool in pools.values()))
         for name in self._joined_pools.keys() - pools.keys():
             while (yield from channel.ask(channel.on_pool(self._joined_pools[name], "leave")))[0]:
-                yield from self._round()
+                yield from self._round(hurry=True)
         self._joined_pools = pools
         for prefix in (CALL, EMERGENCY, WINDOW, TOKEN):
             yield from self._send_all(prefix)
@@ -148,16 +150,17 @@ class Membership:
                 (cursor,) = yield from channel.ask(channel.on_pool(pool, "sweep", cursor))
                 if cursor == b"0":
                     break
-                yield from self._round()
+                yield from self._round(hurry=True)
 
         # A Redis that came back empty would hand out places that the others have yet to report.
+        self._roster.has_reported = True
         settled = time.monotonic() + self._timing.settle
-        nodes = yield from self._roster.beat(ready=True)
+        nodes = yield from self._roster.beat()
         while not others <= set(nodes) and time.monotonic() < settled:
             yield from self._round()
-            nodes = yield from self._roster.beat(ready=True)
+            nodes = yield from self._roster.beat()
         while (yield from self._journal.send_batch(self._now)):
-            yield from self._round()
+            yield from self._round(hurry=True)
         self._mark_joined(nodes)
         self._next_beat = 0.0
 
@@ -166,9 +169,9 @@ class Membership:
         while start is not None:
             start = self._journal.note_page(prefix, start)
             while (yield from self._journal.send_batch(self._now)):
-                yield from self._round()
+                yield from self._round(hurry=True)
             if start is not None:
-                yield from self._round()
+                yield from self._round(hurry=True)
 
     def _serve(self) -> Steps[None]:
         renewal = time.monotonic() + RENEWAL
@@ -200,8 +203,8 @@ class Membership:
         if master != self._link().server:
             raise OutageError("the Sentinels name another master")
 
-    def _round(self) -> Steps[None]:
-        """Whatever is due of heartbeats and news. It ends the poll."""
+    def _round(self, hurry: bool = False) -> Steps[None]:
+        """Whatever is due of heartbeats and news. It ends the poll, in a hurry only a long one."""
         link = self._link()
         if link.phase == CUT_OFF or link.epoch != self._channel.epoch:
             raise OutageError(link.problem or "another process has joined in this one's place")
@@ -211,11 +214,12 @@ class Membership:
         if self._news.handled or time.monotonic() >= self._next_news:
             self._next_news = time.monotonic() + self._timing.news
             yield from self._news.fetch(self._pools(), self._now)
-        yield
+        if not hurry or self._news.handled or time.monotonic() > self._step_began + _LONG_POLL:
+            yield
 
     def _beat(self, link: Link) -> Steps[None]:
         joined = link.phase == JOINED
-        nodes = yield from self._roster.beat(ready=joined)
+        nodes = yield from self._roster.beat()
         if joined and nodes != link.nodes:
             self._mark_joined(nodes)
         lease = milliseconds(self._timing.lease)

@@ -21,12 +21,14 @@ class Roster:
         self._channel = channel
         self._node = node
         self._timing = timing
+        self.has_reported = False
         # Lasts through a restart, but a copy of the state directory does not take it along.
         place = directory.stat()
         self._owner = digest(f"{boot_id()} {socket.gethostname()} {place.st_dev} {place.st_ino}")
 
     def take_name(self) -> Steps[None]:
         """From a predecessor at once, and from a stranger once its heartbeat has stopped."""
+        self.has_reported = False
         lease_end = (yield from self._ask("join"))[0]
         watched = time.monotonic() + self._timing.watch
         while lease_end:
@@ -44,13 +46,13 @@ class Roster:
                 latest = (yield from self._ask("seize"))[0]
             lease_end = latest
 
-    def beat(self, ready: bool) -> Steps[tuple[str, ...]]:
+    def beat(self) -> Steps[tuple[str, ...]]:
         """The live nodes whose calls Redis knows in full."""
-        _, nodes = yield from self._ask("beat", ready)
+        _, nodes = yield from self._ask("beat")
         return tuple(sorted(node.decode() for node in nodes))
 
-    def _ask(self, action: str, ready: bool = False) -> Steps[Any]:
+    def _ask(self, action: str) -> Steps[Any]:
         channel = self._channel
         owner, lease = self._owner.hex(), self._timing.lease
-        command = channel.commands.roster(action, owner, channel.epoch, ready, lease)
+        command = channel.commands.roster(action, owner, channel.epoch, self.has_reported, lease)
         return (yield from channel.ask([command]))[0]

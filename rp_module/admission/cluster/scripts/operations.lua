@@ -1,17 +1,7 @@
--- What a node may ask of a pool. ARGV: its name, its epoch, the operation, and its arguments.
--- Asking twice does no harm.
+-- What a node may ask of a pool, with the arguments of each. Asking twice does no harm.
 
-local NODE, EPOCH, OPERATION = ARGV[1], ARGV[2], ARGV[3]
 local BATCH = 200
 local operations = {}
-
-local function read_call(at, stage, since)
-  return {
-    node = NODE, id = ARGV[at], account = ARGV[at + 1], kind = ARGV[at + 2],
-    units = tonumber(ARGV[at + 3]), protected = ARGV[at + 4] == '1', call_id = ARGV[at + 5],
-    callee = ARGV[at + 6], stage = stage, since = since, epoch = EPOCH, untold = 0,
-  }
-end
 
 local function promote(account)
   while next(tally_of(account).waiting) do
@@ -32,17 +22,16 @@ local function promote_everywhere()
   for _, account in ipairs(redis.call('SMEMBERS', BASE .. 'queues')) do promote(account) end
 end
 
--- (ceiling, call). The ceiling, where no limit applies, spares the usual call reading the rules.
+-- What usual.lua has begun and could not finish.
 function operations.admit()
-  local call = read_call(5, RINGING, now())
-  if find(NODE, call.id) then return 'ADMITTED' end
-  local tally = tally_of(call.account)
-  if next(tally.waiting) or tally.units + call.units > tonumber(ARGV[4]) then
-    local verdict = judge(call)
-    if verdict ~= 'ADMITTED' then return verdict end
-  end
-  add(call)
-  return 'ADMITTED'
+  local verdict = judge(subject)
+  if verdict == 'ADMITTED' then add(subject) end
+  return verdict
+end
+
+function operations.release()
+  promote(subject.account)
+  return 1
 end
 
 -- (call)
@@ -71,16 +60,6 @@ function operations.resize()
   call.units = units
   add(call)
   promote(call.account)
-  return 1
-end
-
--- (id)
-function operations.release()
-  local call = find(NODE, ARGV[4])
-  if call then
-    remove(call)
-    promote(call.account)
-  end
   return 1
 end
 
@@ -210,7 +189,4 @@ function operations.holders()
   return {page[1], rows}
 end
 
-if OPERATION ~= 'join' and OPERATION ~= 'leave' and redis.call('HGET', KEYS[1], NODE) ~= EPOCH then
-  return 'STALE'
-end
 return operations[OPERATION]()
