@@ -5,7 +5,7 @@ from importlib import import_module
 import click
 
 # Each lives in the module of its name, imported on use so that the others start quickly.
-COMMANDS = ("call", "check", "init", "passport", "schema", "serve")
+COMMANDS = ("call", "check", "init", "install", "passport", "reload", "schema", "serve", "status")
 
 
 class _Commands(click.Group):

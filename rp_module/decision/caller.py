@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from rp_module.decision.request import Request, Sender
 from rp_module.policy.model import Peer, Policy
+from rp_module.sip.priority import asserted_uris
 from rp_module.sip.uri import Uri, parse_uri
 
 
@@ -28,7 +29,8 @@ def find_peer(sender: Sender, policy: Policy) -> Peer | None:
 
 
 def verified_identities(request: Request, peer: Peer | None) -> tuple[Uri, ...]:
-    identities = request.asserted_uris if peer and peer.asserts_identity else ()
+    believed = request.asserted if peer and peer.asserts_identity else None
+    identities = asserted_uris(believed) if believed else ()
     user = parse_uri(request.sender.user)
     return (user, *identities) if user.scheme else identities
 

@@ -68,7 +68,9 @@ class Judge:
         if not identities:
             return _NO_USER
         psaps = self.policy.callbacks.psaps
-        is_psap = request.callback_mark and psaps is not None and any(map(psaps.matches, identities))
+        is_psap = (
+            request.callback_mark and psaps is not None and any(map(psaps.matches, identities))
+        )
         user = self.policy.users.find(identities)
         if user is None:
             return Standing(True, None, False, is_psap)

@@ -1,13 +1,10 @@
 """What a decision is made from."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 from rp_module.sip.message import Message
-from rp_module.sip.uri import Uri, address_tag, address_uri, parse_uri, split_addresses
-
-CALLBACK_MARK = "psap-callback"
-OPTION_TAG = "resource-priority"
-_MOST_ASSERTED = 2  # one SIP URI and one tel URI (RFC 3325 section 9.1)
+from rp_module.sip.priority import has_callback_mark, requires_priority
 
 
 class Sender(NamedTuple):
@@ -41,27 +38,34 @@ class Request(NamedTuple):
     callee_called_emergency: bool = False
     over_rate: bool = False
 
+
+class _Token(Protocol):
     @property
-    def asserted_uris(self) -> tuple[Uri, ...]:
-        addresses = split_addresses(self.asserted or "")[:_MOST_ASSERTED]
-        return tuple(uri for entry in addresses if (uri := parse_uri(address_uri(entry))).scheme)
+    def failure(self) -> str: ...
+    @property
+    def values(self) -> frozenset[str]: ...
+    @property
+    def callback(self) -> bool: ...
 
 
-def claims_callback(priority_line: str) -> bool:
-    # As lenient as any next hop might be, so that no spelling of the mark slips through.
-    return CALLBACK_MARK in priority_line.lower()
+def attest(tokens: Sequence[_Token]) -> Attestation:
+    valid = [token for token in tokens if not token.failure]
+    return Attestation(
+        frozenset().union(*(token.values for token in valid)),
+        any(token.callback for token in valid),
+        len(valid) < len(tokens),
+    )
 
 
-def read_request(message: Message, sender: Sender) -> Request:
-    fields = message.fields
+def read_request(message: Message, sender: Sender, in_dialog: bool = False) -> Request:
+    asserted = "p-asserted-identity"
     return Request(
         message.method,
         message.uri,
         sender,
         message.joined("resource-priority"),
-        "require" in fields
-        and OPTION_TAG in map(str.strip, message.joined("require").lower().split(",")),
-        "priority" in fields and any(map(claims_callback, fields["priority"])),
-        message.joined("p-asserted-identity") if "p-asserted-identity" in fields else None,
-        bool(address_tag(message.first("to"))),
+        requires_priority(message),
+        has_callback_mark(message),
+        message.joined(asserted) if asserted in message.fields else None,
+        in_dialog,
     )

@@ -12,7 +12,8 @@ _COMPACT = {
     "v": "via",
     "y": "identity",
 }
-_BLANK_LINE = re.compile(r"\n\r?\n")
+# The hosts end the header at any line that starts with CR or LF.
+_BLANK_LINE = re.compile(r"\n(?:\r\n?|\n)")
 # message-header = field-name HCOLON field-value, where a line that starts with a space continues it
 _FIELD = re.compile(r"\n([^\s:]++)[ \t]*+:[ \t]*+(.*+(?:\n[ \t].*+)*+)")
 

@@ -97,3 +97,12 @@ def address_tag(address: str) -> str:
     match = _NAME_ADDR.match(address)
     tag = _TAG.search(match[2] if match else address)
     return tag[1] if tag else ""
+
+
+def uri_parameter(parameters: str, name: str) -> str:
+    """The value of one of a URI's or a Via's parameters, in lower case; empty if it has none."""
+    for parameter in parameters.lower().split(";")[1:]:
+        key, _, value = parameter.partition("=")
+        if key.strip() == name:
+            return value.strip()
+    return ""

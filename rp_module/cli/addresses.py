@@ -1,0 +1,69 @@
+"""The addresses that options take."""
+
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+import click
+
+from rp_module.sip.uri import parse_uri
+
+_ENDPOINT = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9.-]+)):([0-9]{1,5})")
+TRANSPORTS = ("udp", "tcp", "tls")
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
+
+
+class Listener(NamedTuple):
+    transport: str
+    endpoint: Endpoint
+
+    def __str__(self) -> str:
+        return f"{self.transport}:{self.endpoint}"
+
+
+def endpoint(text: str) -> Endpoint:
+    match = _ENDPOINT.fullmatch(text)
+    if not match or not 0 < int(match[3]) < 65536:
+        raise click.BadParameter(f"{text!r} is not address:port; write it like 127.0.0.1:9464")
+    return Endpoint(match[1] or match[2], int(match[3]))
+
+
+def sip_address(text: str) -> Listener:
+    transport, _, rest = text.partition(":")
+    if transport not in TRANSPORTS or not _ENDPOINT.fullmatch(rest):
+        raise click.BadParameter(
+            f"{text!r} is not transport:address:port; write it like udp:127.0.0.1:5060, "
+            "with udp, tcp or tls"
+        )
+    return Listener(transport, endpoint(rest))
+
+
+def listener(text: str) -> Listener:
+    found = sip_address(text)
+    try:
+        unspecified = ipaddress.ip_address(found.endpoint.host).is_unspecified
+    except ValueError:
+        unspecified = True
+    if unspecified:
+        raise click.BadParameter(
+            f"{text!r} cannot stand in Record-Route; name one IP address of this machine"
+        )
+    return found
+
+
+def sip_uri(text: str) -> str:
+    if not parse_uri(text).host or not re.fullmatch(r"[!#%-\[\]-~]+", text):
+        raise click.BadParameter(f"{text!r} is not a SIP URI; write it like sip:127.0.0.1:5080")
+    return text

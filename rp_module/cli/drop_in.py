@@ -1,0 +1,38 @@
+"""The two files through which a server finds this installation."""
+
+import sys
+import sysconfig
+from pathlib import Path
+
+import click
+
+from rp_module.hosts.startup import Settings
+from rp_module.shipped import SHIPPED
+
+INCLUDE = "resource-priority.cfg"
+SCRIPT = "resource_priority.py"
+
+
+def quoted(text: object) -> str:
+    """A string in a server's cfg."""
+    if any(character in str(text) for character in '"\\\n'):
+        raise click.ClickException(f"{str(text)!r} holds a quote or backslash; choose another path")
+    return f'"{text}"'
+
+
+def write_script(directory: Path, host: str, settings: Settings) -> Path:
+    text = (SHIPPED / host / f"{SCRIPT}.in").read_text()
+    for name, value in {
+        "PYTHON_VERSION": "{}.{}".format(*sys.version_info),
+        "SITE_PACKAGES": sysconfig.get_path("purelib"),
+        "SETTINGS": tuple(settings),
+    }.items():
+        text = text.replace(f"@{name}@", repr(value))
+    script = directory / SCRIPT
+    script.write_text(text)
+    return script
+
+
+def include_text(host: str, script: Path) -> str:
+    shipped = quoted(SHIPPED / host / INCLUDE)
+    return f"# Written by rpctl.\n#!define RP_SCRIPT {quoted(script)}\ninclude_file {shipped}\n"

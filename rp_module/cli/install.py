@@ -1,0 +1,54 @@
+"""rpctl install: the files for a server that is already there."""
+
+import os
+import pwd
+import sys
+from pathlib import Path
+
+import click
+
+from rp_module.cli.addresses import Endpoint
+from rp_module.cli.drop_in import INCLUDE, include_text, write_script
+from rp_module.cli.options import (
+    ANY_PATH,
+    host_option,
+    metrics_option,
+    policy_option,
+    state_dir_option,
+)
+from rp_module.hosts.startup import Settings
+
+
+@click.command()
+@click.argument("directory", type=ANY_PATH)
+@policy_option
+@state_dir_option
+@metrics_option
+@host_option
+@click.option("--user", help="The server's user, who is given the state directory.")
+def install(
+    directory: Path, policy: Path, state_dir: Path, metrics: Endpoint, host: str, user: str | None
+) -> None:
+    """Write the include and its script into DIRECTORY, beside the server's cfg."""
+    directory, policy, state_dir = directory.absolute(), policy.absolute(), state_dir.absolute()
+    if not policy.is_file():
+        raise click.ClickException(f"{policy} is not a file; write a policy with rpctl init")
+    arguments = map(str, (policy, state_dir, *metrics, host))
+    settings = Settings(
+        str(state_dir), (sys.executable, "-I", "-m", "rp_module.keeper", *arguments)
+    )
+    try:
+        owner = pwd.getpwnam(user) if user else None
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if owner:
+            os.chown(state_dir, owner.pw_uid, owner.pw_gid)
+        script = write_script(directory, host, settings)
+        (directory / INCLUDE).write_text(include_text(host, script))
+    except KeyError:
+        raise click.ClickException(f"there is no user {user!r}; name the server's user") from None
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot write {error.filename} ({error.strerror}); "
+            "name directories that exist and that this user may write to"
+        ) from None
+    click.echo(f'Add to the cfg, after its modules: include_file "{directory / INCLUDE}"')

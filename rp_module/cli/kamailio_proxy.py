@@ -1,0 +1,77 @@
+"""Kamailio's configuration and command line for the whole proxy."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import click
+
+from rp_module.cli.drop_in import quoted
+from rp_module.cli.proxy_setup import ProxySetup, Tls, require_server
+from rp_module.hosts.sockets import WANTED_BUFFER
+from rp_module.shipped import SHIPPED
+
+PACKAGES = {"app_python3": "kamailio-python3-modules", "tls": "kamailio-tls-modules"}
+
+
+def version_of(binary: str) -> tuple[int, ...]:
+    printed = subprocess.run([binary, "-v"], capture_output=True, text=True, check=False).stdout
+    found = re.search(r"kamailio (\d+)\.(\d+)\.(\d+)", printed)
+    return tuple(map(int, found.groups())) if found else ()
+
+
+def has_module(binary: str, module: str) -> bool:
+    printed = subprocess.run([binary, "-I"], capture_output=True, text=True, check=False).stdout
+    found = re.search(r"modules: *(\S+)", printed)
+    return not found or any(Path(path, f"{module}.so").exists() for path in found[1].split(":"))
+
+
+def crashes_on_parallel_handshakes(version: tuple[int, ...]) -> bool:
+    """Before 6.0, OpenSSL 3 is not safe with several TCP workers."""
+    return version < (6,)
+
+
+def command(setup: ProxySetup) -> list[str]:
+    binary = require_server("kamailio", "install it with: apt-get install kamailio")
+    for module in ("app_python3", "tls") if setup.tls else ("app_python3",):
+        if not has_module(binary, module):
+            raise click.ClickException(
+                f"Kamailio lacks {module}; install it with: apt-get install {PACKAGES[module]}"
+            )
+    one_tcp_worker = setup.tls and crashes_on_parallel_handshakes(version_of(binary))
+    lines = [
+        "#!KAMAILIO",
+        *(f"listen={listener}" for listener in setup.listeners),
+        f"children={setup.workers}",
+        f"tcp_children={1 if one_tcp_worker else setup.workers}",
+        f"maxbuffer={WANTED_BUFFER}",
+        f"#!define NEXT_HOP {quoted(setup.next_hop)}",
+        f"#!define RP_SCRIPT {quoted(setup.script)}",
+    ]
+    if setup.realms:
+        lines.append(f"#!define REALMS {quoted(','.join(setup.realms))}")
+        lines.append(f"#!define FIRST_REALM {quoted(setup.realms[0])}")
+    if setup.tls:
+        tls_config = setup.directory / "tls.cfg"
+        tls_config.write_text(_tls_config(setup.tls))
+        lines.append(f"#!define TLS_CONFIG {quoted(tls_config)}")
+    lines.append(f"include_file {quoted(SHIPPED / 'kamailio' / 'proxy.cfg')}")
+    config = setup.directory / "kamailio.cfg"
+    config.write_text("\n".join(lines) + "\n")
+    place = str(setup.directory)
+    memory = ["-x", "tlsf", "-X", "tlsf", "-m", str(setup.memory), "-M", "16"]
+    return [binary, "-DD", "-E", "-f", str(config), "-Y", place, "-w", place, *memory]
+
+
+def _tls_config(tls: Tls) -> str:
+    common = (
+        f"method = TLSv1.2+\ncertificate = {quoted(tls.certificate)}\n"
+        f"private_key = {quoted(tls.key)}\n"
+    )
+    system_roots = Path("/etc/ssl/certs/ca-certificates.crt")
+    clients = f"verify_certificate = yes\nca_list = {quoted(tls.ca)}\n" if tls.ca else ""
+    return (
+        f"[server:default]\n{common}{clients}require_certificate = no\n\n"
+        f"[client:default]\n{common}verify_certificate = yes\nrequire_certificate = yes\n"
+        f"ca_list = {quoted(tls.ca or system_roots)}\n"
+    )

@@ -1,0 +1,87 @@
+"""rpctl status: the pools, who holds them and who waits."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import click
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from rp_module.cli.options import state_dir_option
+from rp_module.keeper.control import Answer, ask
+from rp_module.state_dir import StateDirError
+
+_OVERLOAD = ("none", "refusing ordinary requests", "dropping them", "shedding the lowest ranks")
+_REFRESH_SECONDS = 1.0
+
+
+@click.command()
+@state_dir_option
+@click.option("--watch", is_flag=True, help="Refresh every second, until Ctrl-C.")
+@click.option("--json", "as_json", is_flag=True, help="One line of JSON for each reading.")
+def status(state_dir: Path, watch: bool, as_json: bool) -> None:
+    """Show the running server's pools, queues and overload level."""
+    console = Console()
+    try:
+        with suppress(KeyboardInterrupt):
+            if watch and console.is_terminal and not as_json:
+                with Live(console=console, screen=True) as screen:
+                    for reading in _readings(state_dir, watch):
+                        screen.update(_picture(reading))
+                return
+            for reading in _readings(state_dir, watch):
+                if as_json:
+                    click.echo(json.dumps(reading))
+                else:
+                    console.print(_picture(reading))
+    except StateDirError as error:
+        raise click.ClickException(str(error)) from None
+
+
+def _readings(state_dir: Path, watch: bool) -> Iterator[Answer]:
+    yield ask(state_dir, "status")
+    while watch:
+        time.sleep(_REFRESH_SECONDS)
+        yield ask(state_dir, "status")
+
+
+def _picture(reading: Answer) -> RenderableType:
+    overload, cluster = reading["overload"], reading["cluster"]
+    parts: list[RenderableType] = [
+        Text(f"Policy generation {reading['generation']}, mode {reading['mode']}"),
+        Text(
+            f"Overload level {overload['level']} ({_OVERLOAD[overload['level']]}), "
+            f"{overload['shed']} requests shed"
+        ),
+    ]
+    if cluster and cluster["connected"]:
+        parts.append(Text(f"Node {cluster['node']} of {', '.join(cluster['nodes'])}"))
+    elif cluster:
+        parts.append(Text(f"Node {cluster['node']} is on its own: {cluster['problem']}"))
+    for pool in reading["pools"]:
+        each = " for each callee" if pool["per_callee"] else ""
+        parts.append(
+            Text(
+                f"\nPool {pool['name']}: {pool['units']} units held, capacity {pool['capacity']}"
+                f"{each}; {pool['sessions']} calls, {pool['waiting']} waiting"
+            )
+        )
+        if calls := pool["holders"] + pool["queue"]:
+            parts.append(_table(calls))
+    return Group(*parts)
+
+
+def _table(calls: list[Answer]) -> Table:
+    columns = [name for name in calls[0] if name == "value" or any(c[name] for c in calls)]
+    table = Table(box=None)
+    for name in columns:
+        table.add_column(name.replace("_", " "), overflow="fold")
+    for call in calls:
+        # A callee comes from the wire: it is neither markup nor control characters.
+        table.add_row(*(Text(ascii(str(call[name] or "-"))[1:-1]) for name in columns))
+    return table

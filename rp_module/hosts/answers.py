@@ -1,0 +1,46 @@
+"""The responses that the proxy itself gives."""
+
+from rp_module.policy.model import Pool
+from rp_module.sip.message import Message
+
+_LARGEST_DATAGRAM = 1300  # RFC 3261 section 18.1.1
+_OUR_OWN_LINES = 300  # status line, tags, Supported, Server and Content-Length
+_COPIED = ("via", "from", "to", "call-id", "cseq", "record-route")
+_CAUSES = {  # RFC 4411 section 7.2
+    1: "UA Preemption",
+    2: "Reserved Resources Preempted",
+    3: "Generic Preemption",
+    4: "Non-IP Preemption",
+}
+SUPPORTED = "Supported: resource-priority\r\n"
+
+
+def accept_header(offers: tuple[str, ...] | None, request: Message, source: str) -> str:
+    """Over UDP it lists as many values as one unfragmented datagram holds, highest first."""
+    if offers is None:
+        return ""
+    listed = ", ".join(offers)
+    if source.startswith("udp:"):
+        copied = sum(len(request.joined(name)) for name in _COPIED)
+        room = max(0, _LARGEST_DATAGRAM - _OUR_OWN_LINES - copied)
+        if len(listed) > room:
+            listed = listed[: room + 1].rpartition(",")[0]
+    return f"Accept-Resource-Priority: {listed}\r\n"
+
+
+def no_room(pool: Pool | None) -> tuple[int, str, str]:
+    """Code, phrase and headers (RFC 4412 sections 4.6.5 and 4.6.6)."""
+    if pool and pool.per_callee:
+        return 486, "Busy Here", ""
+    return 488, "Not Acceptable Here", 'Warning: 370 proxy "Insufficient Bandwidth"\r\n'
+
+
+def preemption_reason(pool: Pool | None) -> str:
+    cause = pool.cause if pool else 1
+    return f'Reason: preemption;cause={cause};text="{_CAUSES[cause]}"\r\n'
+
+
+def preempted(pool: Pool | None) -> tuple[int, str, str]:
+    """For the caller of a victim that was not yet answered."""
+    code, phrase, _ = no_room(pool)
+    return code, phrase, preemption_reason(pool)

@@ -1,0 +1,175 @@
+"""What it takes to end a call from the middle: its dialog, as seen from the proxy."""
+
+import ipaddress
+from hashlib import blake2s
+from typing import NamedTuple, Self
+
+from rp_module.sip.message import Message, decode, encode
+from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses
+
+_FORMAT = "1"
+_BETWEEN_VIAS = "\1"
+# Room for requests that were sent but not yet seen here (RFC 3261 section 12.2.2 allows gaps).
+_CSEQ_GAP = 10
+
+
+class Outgoing(NamedTuple):
+    method: str
+    uri: str
+    next_hop: str
+    socket: str
+    headers: str
+
+
+def call_key(call_id: str, callers_tag: str) -> str:
+    return blake2s(encode(f"{call_id}\n{callers_tag}"), digest_size=12).hexdigest()
+
+
+def call_key_of(message: Message, callers_field: str = "from") -> str:
+    return call_key(message.first("call-id"), address_tag(message.first(callers_field)))
+
+
+class Dialog(NamedTuple):
+    """Fields stay as they came, and are parsed only for the few calls that we end or probe."""
+
+    call_id: str
+    uri: str
+    vias: str  # of each INVITE that is still pending, since a call may fork or spiral
+    caller: str  # From
+    callee: str  # To, with its tag once answered
+    invite_cseq: str
+    caller_cseq: str
+    caller_contact: str
+    caller_record_route: str  # of the INVITE
+    caller_source: str
+    caller_socket: str
+    callee_cseq: str = "0"
+    callee_contact: str = ""
+    callee_record_route: str = ""  # of the 2xx
+    callee_source: str = ""
+    callee_socket: str = ""
+    answered_at: str = "0"
+    stage: str = "ringing"  # then answered, confirmed
+    unanswered_probes: str = "00"  # a digit each for the caller and the callee
+
+    @classmethod
+    def of_invite(cls, invite: Message, flow: tuple[str, str]) -> Self:
+        cseq = str(invite.cseq)
+        return cls(
+            invite.first("call-id"),
+            invite.start_line[1] if not invite.status else "",
+            _via_of(invite),
+            invite.first("from"),
+            invite.first("to"),
+            cseq,
+            cseq,
+            invite.first("contact"),
+            invite.joined("record-route"),
+            *flow,
+        )
+
+    def answered_by(self, response: Message, flow: tuple[str, str], now: float) -> Self:
+        return self._replace(
+            callee=response.first("to"),
+            callee_contact=response.first("contact"),
+            callee_record_route=response.joined("record-route"),
+            callee_source=flow[0],
+            callee_socket=flow[1],
+            answered_at=str(int(now)),
+            stage="answered",
+        )
+
+    def joined_by(self, other: Self) -> Self:
+        vias = dict.fromkeys((*self._pending, *other._pending))
+        return self._replace(vias=_BETWEEN_VIAS.join(vias))
+
+    def without(self, invite: Message) -> Self:
+        vias = (via for via in self._pending if via != _via_of(invite))
+        return self._replace(vias=_BETWEEN_VIAS.join(vias))
+
+    def forks(self) -> list[Self]:
+        """One for each pending INVITE."""
+        return [self._replace(vias=via) for via in self._pending]
+
+    @property
+    def _pending(self) -> list[str]:
+        return self.vias.split(_BETWEEN_VIAS) if self.vias else []
+
+    def pack(self) -> bytes:
+        text = "\0".join((_FORMAT, *self))
+        if text.count("\0") != len(self):
+            text = "\0".join((_FORMAT, *(field.replace("\0", " ") for field in self)))
+        return encode(text)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        return cls._make(decode(data).split("\0")[1:])
+
+    def to_caller(self, method: str, headers: str = "") -> Outgoing:
+        routes = split_addresses(self.caller_record_route)
+        ends = self._ends(method, self.callee, self.caller, int(self.callee_cseq))
+        flow = self.caller_source, self.caller_socket
+        return _outgoing(method, self.caller_contact or self.caller, routes, flow, ends + headers)
+
+    def to_callee(self, method: str, headers: str = "") -> Outgoing:
+        routes = _above_ours(split_addresses(self.callee_record_route), self.callee_socket)
+        ends = self._ends(method, self.caller, self.callee, int(self.caller_cseq))
+        flow = self.callee_source, self.callee_socket
+        target = self.callee_contact or self.callee
+        return _outgoing(method, target, routes[::-1], flow, ends + headers)
+
+    def replica(self, method: str, headers: str = "") -> str:
+        """A request that matches the transaction of one of `forks` (RFC 3261 section 17.2.3)."""
+        return (
+            f"{method} {self.uri} SIP/2.0\r\nVia: {self.vias}\r\nFrom: {self.caller}\r\n"
+            f"To: {self.callee}\r\nCall-ID: {self.call_id}\r\nCSeq: {self.invite_cseq} {method}\r\n"
+            f"Max-Forwards: 70\r\n{headers}Content-Length: 0\r\n\r\n"
+        )
+
+    def _ends(self, method: str, local: str, remote: str, cseq: int) -> str:
+        # A probe repeats the last number, so that the real party's next request is still in order.
+        cseq = min(cseq + _CSEQ_GAP, 2**31 - 1) if method == "BYE" else cseq
+        return (
+            f"From: <{address_uri(local)}>;tag={address_tag(local)}\r\n"
+            f"To: <{address_uri(remote)}>;tag={address_tag(remote)}\r\n"
+            f"Call-ID: {self.call_id}\r\nCSeq: {cseq} {method}\r\n"
+        )
+
+
+def _via_of(invite: Message) -> str:
+    return invite.joined("via").replace(_BETWEEN_VIAS, " ")
+
+
+def _above_ours(routes: list[str], socket: str) -> list[str]:
+    """The Record-Route entries that were added between here and the callee."""
+    local = parse_uri(f"sip:{socket.partition(':')[2]}")
+    uris = [parse_uri(address_uri(route)) for route in routes]
+    tokens = [index for index, uri in enumerate(uris) if ";rp=" in uri.parameters]
+    # Another proxy like this one also leaves a token, so the address decides where it can.
+    here = [i for i in tokens if (uris[i].host, uris[i].port or 5060) == (local.host, local.port)]
+    return routes[: (here or tokens or [0])[0]]
+
+
+def _outgoing(
+    method: str, contact: str, routes: list[str], flow: tuple[str, str], headers: str
+) -> Outgoing:
+    target = address_uri(contact)
+    uris = [address_uri(route) for route in routes]
+    next_hop = _reachable(uris[0] if uris else target, flow[0])
+    route = "".join(f"Route: <{uri}>\r\n" for uri in uris)
+    return Outgoing(method, target, next_hop, flow[1], route + headers)
+
+
+def _reachable(uri: str, source: str) -> str:
+    """The way back along the flow where the URI itself leads nowhere: behind NAT, or over a
+    connection that only the other side can open."""
+    transport, _, address = source.partition(":")
+    host = parse_uri(uri).host
+    if host == address.rpartition(":")[0].lower():
+        use_flow = transport != "udp"
+    else:
+        try:
+            use_flow = ipaddress.ip_address(host.strip("[]")).is_private
+        except ValueError:
+            use_flow = not host or host.endswith(".invalid")
+    return f"sip:{address};transport={transport}" if use_flow else uri

@@ -1,0 +1,158 @@
+"""The entry points that an adapter calls with a message in hand. None of them raises."""
+
+from collections.abc import Callable
+
+from rp_module.decision.dialled import EMERGENCY_METHODS
+from rp_module.hosts.answers import preempted
+from rp_module.hosts.forwarding import Forwarding
+from rp_module.hosts.gate import Gate
+from rp_module.hosts.host import Next, Result
+from rp_module.hosts.marks import HEADER, remove_callback_mark, write_marks
+from rp_module.hosts.passports import Passports
+from rp_module.hosts.places import Places
+from rp_module.hosts.plan import Plan, dump_plan, load_plan
+from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.sequels import Sequels
+from rp_module.sip.message import Message
+
+_DONE = dump_plan(Plan(stage="sent"))
+
+
+class Engine:
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime = runtime
+        self.passports = Passports(runtime)
+        self._host = runtime.host
+        places = Places(runtime)
+        self._gate = Gate(runtime, self.passports)
+        self._forwarding = Forwarding(runtime, self.passports, places)
+        self._sequels = Sequels(runtime, places)
+
+    def request(self) -> Next:
+        """Judge an initial request and carry the decision out."""
+        return self._guarded("request", self._request)
+
+    def judge(self) -> Next:
+        """Only judge it, so that the script can read the result; `forward` follows."""
+        return self._guarded("request", self._judge)
+
+    def judge_emergency(self) -> Next:
+        """`judge`, if it is an emergency call."""
+        return self._guarded("request", self._judge_emergency)
+
+    def forward(self) -> Next:
+        return self._guarded("request", self._forward)
+
+    def in_dialog(self) -> Next:
+        return self._guarded("request", self._sequels.request)
+
+    def response(self) -> Next:
+        return self._guarded("response", self._sequels.response)
+
+    def options(self) -> Next:
+        return self._guarded("request", self._options)
+
+    def branch(self) -> Next:
+        return self._guarded("branch", self._branch)
+
+    def failure(self, script_goes_on: bool) -> Next:
+        return self._guarded("failure", lambda message: self._failure(message, script_goes_on))
+
+    def resumed(self, how: str) -> Next:
+        """A held request is in hand again. `how` is what the timer has settled for it."""
+        next_step = self._guarded("request", lambda message: self._resumed(message, how))
+        if next_step is not Next.STOP:
+            self._host.relay()
+        return Next.STOP
+
+    def _guarded(self, stage: str, step: Callable[[Message], Next]) -> Next:
+        try:
+            self.runtime.refresh()
+            return step(self._host.message())
+        except Exception as error:
+            try:
+                self.runtime.fail(stage, error)
+            finally:
+                if stage in ("request", "response") and not self.runtime.policy.monitor:
+                    self._make_ordinary()
+            return Next.GO_ON
+
+    def _make_ordinary(self) -> None:
+        """Our own failure never drops a call and never grants priority."""
+        host, policy = self._host, self.runtime.policy
+        host.remove_header(HEADER)
+        host.remove_header("P-Asserted-Identity")
+        message = host.message()
+        remove_callback_mark(host, message)
+        if message.status:
+            return
+        host.remember(_DONE)
+        emergency = self._is_emergency(message)
+        value = policy.emergency.value if emergency else None
+        host.publish(Result("stripped", value, emergency=emergency))
+        write_marks(host, (value,) if value else ())
+        if emergency:
+            host.remove_header("Route")
+            for route in policy.routes:
+                if route.match.emergency and route.to:
+                    host.set_next_hop(route.to[0])
+                    break
+
+    def _is_emergency(self, message: Message) -> bool:
+        return message.method in EMERGENCY_METHODS and self.runtime.judge.is_emergency(message.uri)
+
+    def _request(self, message: Message) -> Next:
+        judged = self._gate.judge(message)
+        return self._forwarding.forward(message, judged[0]) if judged else Next.STOP
+
+    def _judge(self, message: Message) -> Next:
+        judged = self._gate.judge(message)
+        if judged is None:
+            return Next.STOP
+        plan, decision = judged
+        self._host.remember(dump_plan(plan))
+        route = None if self.runtime.policy.monitor else decision.route
+        return Next.ROUTED if route and (route.to or route.retarget) else Next.GO_ON
+
+    def _judge_emergency(self, message: Message) -> Next:
+        return self._judge(message) if self._is_emergency(message) else Next.GO_ON
+
+    def _forward(self, message: Message) -> Next:
+        plan = load_plan(self._host.recall())
+        if plan is None:
+            return Next.GO_ON
+        if plan.stage == "judged":
+            self._host.remember(_DONE)  # unless more is to come, which replaces this
+        return self._forwarding.forward(message, plan)
+
+    def _options(self, message: Message) -> Next:
+        if self.runtime.policy.monitor:
+            return Next.GO_ON
+        self._gate.answer_options(message)
+        return Next.STOP
+
+    def _branch(self, message: Message) -> Next:
+        if plan := load_plan(self._host.recall()):
+            self._forwarding.branch(message, plan)
+        return Next.GO_ON
+
+    def _failure(self, message: Message, script_goes_on: bool) -> Next:
+        plan = load_plan(self._host.recall())
+        return self._forwarding.failure(message, plan, script_goes_on) if plan else Next.GO_ON
+
+    def _resumed(self, message: Message, how: str) -> Next:
+        forwarding = self._forwarding
+        plan = load_plan(self._host.recall()) or Plan(stage="waited")
+        if how == "judge":
+            judged = self._gate.judge(message, resumed=True)
+            return forwarding.forward(message, judged[0]) if judged else Next.STOP
+        if how == "admitted":
+            forwarding.note_place(message, plan)
+            return forwarding.send(message, plan)
+        if how == "unplaced":
+            return forwarding.without_place(message, plan)
+        if how == "preempted":
+            forwarding.count(plan, "blocked")
+            self._host.reply(*preempted(self.runtime.policy.pools.get(plan.pool)), stateful=True)
+            return Next.STOP
+        return forwarding.refuse(message, plan, how)

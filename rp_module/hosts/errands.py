@@ -1,0 +1,174 @@
+"""What the timer process does to calls: resume, remind, preempt, probe and give up."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from rp_module import series
+from rp_module.admission.ledger import Event, Happening, Session, State
+from rp_module.hosts.answers import preempted, preemption_reason
+from rp_module.hosts.dialog import Dialog
+from rp_module.hosts.host import TimerHost
+from rp_module.hosts.runtime import Runtime
+
+_MOST_UNANSWERED_PROBES = 2
+_PROBE_PATIENCE = 32.0  # a non-INVITE transaction's life
+_CUT_OFF_TRIES = 3  # a victim's worker may still be about to create its transaction
+_RESUMPTIONS = {
+    Happening.RESUME: "admitted",
+    Happening.REFUSED: "blocked",
+    Happening.TIMED_OUT: "timeout",
+}
+_TIMED_OUT = 408, "Request Timeout", ""
+
+
+class Errands:
+    """They are run in the order given, so a victim is told before its preemptor goes on."""
+
+    def __init__(self, runtime: Runtime, host: TimerHost) -> None:
+        self._runtime = runtime
+        self._host = host
+        self._waiting: deque[Callable[[], None]] = deque()
+        self.resumption = ""  # for the request that is being resumed
+
+    def run(self) -> bool:
+        """True if some are left."""
+        while self._waiting and not self._host.is_spent():
+            try:
+                self._waiting.popleft()()
+            except Exception as error:
+                self._runtime.fail("timer", error)
+        return bool(self._waiting)
+
+    def resume(self, handle: str, how: str) -> None:
+        self._waiting.append(partial(self._resume, handle, how))
+
+    def take(self, event: Event, now: float) -> None:
+        session = event.session
+        if how := _RESUMPTIONS.get(event.happening):
+            if how != "blocked" and self._was_queued(session):
+                waited = max(0.0, now - session.since)
+                counters, pool = self._runtime.counters, session.claim.pool
+                counters.add(series.queue_wait_bucket(pool, waited))
+                counters.add((series.QUEUE_WAIT, pool, "sum"), waited)
+            self.resume(session.handle, how)
+        elif event.happening is Happening.PREEMPTED:
+            self._preempt(event)
+        elif event.happening is Happening.REMIND:
+            self._waiting.append(partial(self._host.remind, Dialog.unpack(session.claim.data)))
+        else:
+            self._waiting.append(partial(self._check, session.claim.key))
+
+    def end_stray(self, dialog: Dialog, pool: str) -> None:
+        """Accept a 2xx that has no place, and hang up at once (RFC 3261 section 15)."""
+        reason = preemption_reason(self._runtime.policy.pools.get(pool)) if pool else ""
+        self._host.send(dialog.to_callee("ACK"))
+        self._host.send(dialog.to_callee("BYE", reason))
+
+    def heard(self, key: str, leg: int, alive: bool) -> None:
+        """The caller (0) or the callee (1) has answered a probe."""
+        session = self._runtime.ledger.get(key)
+        if session is None or session.state is not State.ANSWERED:
+            return
+        dialog = Dialog.unpack(session.claim.data)
+        if not alive:
+            self._give_up(session, dialog, "one end no longer knows the call")
+            return
+        counts = (
+            "0" + dialog.unanswered_probes[1] if leg == 0 else dialog.unanswered_probes[0] + "0"
+        )
+        self._runtime.ledger.update(key, None, dialog._replace(unanswered_probes=counts).pack())
+
+    def _was_queued(self, session: Session) -> bool:
+        level = self._runtime.policy.levels.get(session.claim.value)
+        return level is None or level.algorithm == "queue"
+
+    def _resume(self, handle: str, how: str) -> None:
+        self.resumption = how
+        self._host.resume(handle)
+
+    def _preempt(self, event: Event) -> None:
+        runtime, session, claim = self._runtime, event.session, event.session.claim
+        runtime.counters.add((series.PREEMPTIONS, claim.pool, *series.value_labels(claim.value)))
+        runtime.journal.always(
+            "notice",
+            "preempted",
+            call_id=claim.call_id,
+            value=claim.value,
+            by_call_id=event.by_call_id,
+            by_value=event.by_value,
+            pool=claim.pool,
+        )
+        pool, dialog = runtime.policy.pools.get(claim.pool), Dialog.unpack(claim.data)
+        if session.state is State.WAITING:
+            self.resume(session.handle, "preempted")
+        elif session.state is State.ANSWERED:
+            self._waiting.append(partial(self._hang_up, dialog, preemption_reason(pool)))
+        else:
+            self._waiting.extend(
+                partial(self._cut_off, fork, preempted(pool)) for fork in dialog.forks()
+            )
+
+    def _hang_up(self, dialog: Dialog, headers: str = "") -> None:
+        # Each BYE is built from our own record, so no answer to one can take the other away.
+        try:
+            if dialog.stage == "answered":
+                self._host.send(dialog._replace(caller_cseq=dialog.invite_cseq).to_callee("ACK"))
+            self._host.send(dialog.to_callee("BYE", headers))
+        finally:
+            self._host.send(dialog.to_caller("BYE", headers))
+
+    def _cut_off(self, dialog: Dialog, answer: tuple[int, str, str], tries: int = 1) -> None:
+        code, phrase, headers = answer
+        if not self._host.cut_off(dialog, code, phrase, headers) and tries < _CUT_OFF_TRIES:
+            time.sleep(0.002)
+            self._waiting.appendleft(partial(self._cut_off, dialog, answer, tries + 1))
+
+    def _check(self, key: str) -> None:
+        """A session's deadline has passed."""
+        runtime, now = self._runtime, time.time()
+        timers = runtime.policy.sessions
+        with runtime.forks_lock:
+            session = runtime.ledger.get(key)
+            if session is None or session.state is State.WAITING:
+                return
+            dialog = Dialog.unpack(session.claim.data)
+            if session.state is State.RINGING and not dialog.vias:
+                runtime.ledger.release(key, now)
+                return
+        end = session.since + timers.max_duration
+        if session.state is State.RINGING:
+            if now >= session.since + timers.ring_timeout:
+                self._give_up(session, dialog, "no answer, or no failure route calls RP_FAILURE")
+        elif dialog.stage == "answered":
+            if now >= float(dialog.answered_at) + timers.ack_timeout:
+                self._give_up(session, dialog, "its 2xx was never acknowledged")
+        elif now >= end:
+            self._give_up(session, dialog, "it has lasted sessions.max_duration")
+        elif not timers.probe or runtime.policy.monitor:
+            runtime.ledger.update(key, end)
+        elif int(max(dialog.unanswered_probes)) >= _MOST_UNANSWERED_PROBES:
+            self._give_up(session, dialog, "one end does not answer")
+        else:
+            counts = "".join(str(int(count) + 1) for count in dialog.unanswered_probes)
+            pause = timers.probe if counts == "11" else min(timers.probe, _PROBE_PATIENCE)
+            data = dialog._replace(unanswered_probes=counts).pack()
+            runtime.ledger.update(key, min(end, now + pause), data)
+            self._host.send(dialog.to_caller("OPTIONS"))
+            self._host.send(dialog.to_callee("OPTIONS"))
+
+    def _give_up(self, session: Session, dialog: Dialog, reason: str) -> None:
+        runtime, claim = self._runtime, session.claim
+        if runtime.ledger.release(claim.key, time.time()) is None:
+            return
+        runtime.journal.write("notice", "given up", call_id=claim.call_id, reason=reason)
+        # The proxy never ends an emergency call; it only stops counting it.
+        if runtime.policy.monitor or claim.protected or not claim.pool:
+            return
+        if session.state is State.ANSWERED:
+            self._hang_up(dialog)
+        else:
+            self._waiting.extendleft(
+                partial(self._cut_off, fork, _TIMED_OUT) for fork in dialog.forks()
+            )

@@ -1,0 +1,139 @@
+"""What the shared code asks of a SIP server. Each adapter implements it."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Literal, NamedTuple, Protocol
+
+from rp_module.decision.request import Sender
+from rp_module.hosts.dialog import Dialog, Outgoing
+from rp_module.sip.message import Message
+
+Severity = Literal["notice", "warning", "error"]
+
+
+class Next(IntEnum):
+    """What the calling route is told."""
+
+    STOP = 0  # the message has been answered, relayed, held or dropped
+    GO_ON = 1
+    ROUTED = 2  # go on, straight to the relay: the policy has chosen the destination
+
+
+class Result(NamedTuple):
+    """What the operator's own routing can read."""
+
+    outcome: str
+    value: str | None = None  # the highest granted r-value
+    rank: int = 0
+    emergency: bool = False
+    callback: bool = False
+
+
+class Switches(NamedTuple):
+    """What the cfg must know of the policy to settle plain requests without Python."""
+
+    plain: bool  # an unmarked request to an ordinary number needs nothing but counting
+    numbers: tuple[str, ...]  # prefixes of the numbers that are not ordinary
+    defaults: bool  # an unmarked request may be given priority for who sends it
+    tracking: bool  # calls may be in the ledger
+    networks: Sequence[str]  # the peers'
+    secret: str
+
+
+class Tally(NamedTuple):
+    """What the cfg has settled since it was last asked."""
+
+    accepted: int
+    shed: int
+    marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
+
+
+class Host(Protocol):
+    def log(self, severity: Severity, line: str) -> None: ...
+
+    # The message in hand, as it arrived.
+
+    def message(self) -> Message: ...
+
+    def sender(self) -> Sender: ...
+
+    def flow(self) -> tuple[str, str]:
+        """Where it came from and where it arrived, each as transport:address:port."""
+
+    def next_hop(self) -> str:
+        """The URI that this request or branch is about to be sent to."""
+
+    def lowest_rank_served(self) -> int:
+        """0, unless overload control let this request in only for the priority it claims."""
+
+    # Changing it.
+
+    def remove_header(self, name: str) -> None: ...
+
+    def remove_header_line(self, name: str, value: str) -> None: ...
+
+    def add_header(self, name: str, value: str) -> None: ...
+
+    def add_record_route_parameters(self, parameters: str) -> None: ...
+
+    def retarget(self, uri: str) -> None: ...
+
+    def set_next_hop(self, uri: str | None) -> None:
+        """None: follow the Request-URI."""
+
+    # Its transaction.
+
+    def publish(self, result: Result) -> None: ...
+
+    def remember(self, plan: str) -> None:
+        """Keep text with the transaction, in place of any earlier."""
+
+    def recall(self) -> str | None: ...
+
+    def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None: ...
+
+    def challenge(self) -> None: ...
+
+    def watch(self, branches: bool, failure: bool) -> None:
+        """Arm our branch and failure routes, where the operator has armed none."""
+
+    def limit_silence(self, seconds: float | None) -> None:
+        """How long the next hop may take over its first response. None: the host's own limit."""
+
+    def relay(self) -> bool: ...
+
+    def failure_is_the_hops(self) -> bool:
+        """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
+
+    def suspend(self, seconds: float, queued: bool) -> str | None:
+        """Hold the request for at least this long, after a 182 if `queued`. Returns its handle."""
+
+
+class TimerHost(Protocol):
+    """The timer process has no message in hand."""
+
+    def resume(self, handle: str) -> None:
+        """Have `Engine.resumed` called with the held request in hand."""
+
+    def send(self, request: Outgoing) -> None: ...
+
+    def remind(self, dialog: Dialog) -> None:
+        """Repeat the 182."""
+
+    def cut_off(self, dialog: Dialog, code: int, phrase: str, headers: str) -> bool:
+        """CANCEL a ringing call and answer its caller, both with these headers.
+        False if there is no such transaction."""
+
+    def is_spent(self) -> bool:
+        """Whether it can do no more of the above until it calls the timer again."""
+
+    def set_switches(self, switches: Switches) -> None: ...
+
+    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None: ...
+
+    def budget_left(self) -> int: ...
+
+    def forget_claims(self) -> None:
+        """Start a new period in the count of each source's claims to priority."""
+
+    def tally(self) -> Tally: ...

@@ -1,0 +1,1 @@
+"""The Kamailio adapter: the only user of KSR."""

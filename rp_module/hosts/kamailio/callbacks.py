@@ -1,0 +1,100 @@
+"""The methods that Kamailio calls: from the cfg include, from tm and from the timer."""
+
+from functools import cached_property
+from pathlib import Path
+
+import KSR
+
+from rp_module.hosts.host import Next
+from rp_module.hosts.kamailio.timer import KamailioTimer
+from rp_module.hosts.kamailio.worker import KamailioWorker
+from rp_module.hosts.startup import Settings, start
+from rp_module.hosts.subscribers import Subscribers
+from rp_module.hosts.timer import Timer
+
+
+class Callbacks:
+    """app_python3 passes each the message, and app_python3s does not."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._host = KamailioWorker()
+        self._engine = start(self._host, settings)
+        self._host.can_challenge = KSR.kx.ifdef("RP_CHALLENGE")
+        path = settings.subscribers
+        self._subscribers = Subscribers(Path(path)) if path else None
+
+    def child_init(self, rank: int) -> int:
+        return 0
+
+    def rp_request(self, _: object = None) -> int:
+        return self._engine.request()
+
+    def rp_judge(self, _: object = None) -> int:
+        return self._engine.judge()
+
+    def rp_judge_emergency(self, _: object = None) -> int:
+        return self._engine.judge_emergency()
+
+    def rp_judge_on_credit(self, _: object = None) -> int:
+        """Overload control let the request in only for the priority that it claims."""
+        self._host.floor = KSR.pv.geti("$shv(rp_floor)")
+        try:
+            return self._engine.judge()
+        finally:
+            self._host.floor = 0
+
+    def rp_forward(self, _: object = None) -> int:
+        return self._engine.forward()
+
+    def rp_in_dialog(self, _: object = None) -> int:
+        return self._engine.in_dialog()
+
+    def rp_response(self, _: object = None) -> int:
+        # 0 would end the route but still let the response through.
+        return self._engine.response() or Next.ROUTED
+
+    def rp_options(self, _: object = None) -> int:
+        return self._engine.options()
+
+    def rp_branch(self, _: object = None) -> int:
+        return self._engine.branch()
+
+    def rp_failure(self, _: object = None) -> int:
+        return self._engine.failure(script_goes_on=True)
+
+    def rp_subscriber(self, _: object = None) -> int:
+        subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())
+        if not subscriber:
+            return -1
+        KSR.pv.sets("$var(realm)", subscriber.realm)
+        KSR.pv.sets("$var(ha1)", subscriber.ha1)
+        KSR.pv.sets("$var(identity)", subscriber.identity)
+        return 1
+
+    def rp_resumed(self, _: object = None) -> int:
+        return self._engine.resumed(self._timer[0].errands.resumption)
+
+    # Under KEMI, Kamailio calls the rest itself; otherwise the routes of the same names do.
+
+    def rp_on_branch(self, _: object = None) -> int:
+        return self._engine.branch()
+
+    def rp_on_failure(self, _: object = None) -> int:
+        if self._engine.failure(script_goes_on=False) is Next.ROUTED:
+            self._engine.forward()
+        return 1
+
+    def rp_on_timer(self, *_: object) -> int:
+        timer, host = self._timer
+        host.holds_transaction = False
+        return Next.ROUTED if timer.tick() else Next.GO_ON
+
+    def rp_on_errands(self, *_: object) -> int:
+        timer, host = self._timer
+        host.holds_transaction = False
+        return Next.ROUTED if timer.errands.run() else Next.GO_ON
+
+    @cached_property
+    def _timer(self) -> tuple[Timer, KamailioTimer]:
+        host = KamailioTimer()
+        return Timer(self._engine, host), host

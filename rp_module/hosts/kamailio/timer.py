@@ -1,0 +1,155 @@
+"""The timer process's Kamailio."""
+
+import ipaddress
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import KSR
+
+from rp_module.hosts.dialog import Dialog, Outgoing
+from rp_module.hosts.host import Switches, Tally
+from rp_module.hosts.kamailio.worker import read
+from rp_module.hosts.sockets import listening_udp_sockets
+from rp_module.sip.message import encode
+
+_LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
+_MOST_LISTED = 50_000
+_OUTCOMES = {"c": "challenged", "s": "shed"}
+
+
+def _hand_over(variable: str, text: str) -> None:
+    # KSR takes only UTF-8, and a dialog's identifiers may hold any byte.
+    KSR.pv.sets(variable, encode(text).hex())
+
+
+def _own_udp_socket() -> str:
+    for listener in listening_udp_sockets():
+        with listener:
+            host, port = listener.getsockname()[:2]
+            return (
+                f"udp:[{host}]:{port}"
+                if listener.family == socket.AF_INET6
+                else f"udp:{host}:{port}"
+            )
+    return ""
+
+
+class KamailioTimer:
+    def __init__(self) -> None:
+        self.holds_transaction = False  # tm lets go of it only when the timer's route ends
+        self._own_message = read(KSR.kx.get_msgbuf)
+        self._own_socket = _own_udp_socket()
+        self._counted = {"accepted": 0, "shed": 0}
+        self._listed: set[str] = set()
+
+    def resume(self, handle: str) -> None:
+        index, label = handle.split(":")
+        KSR.pv.seti("$var(rp_index)", int(index))
+        KSR.pv.seti("$var(rp_label)", int(label))
+        KSR.route("_RP_CONTINUE")
+
+    def send(self, request: Outgoing) -> None:
+        KSR.pv.sets("$var(rp_method)", request.method)
+        KSR.pv.sets("$var(rp_socket)", request.socket)
+        _hand_over("$var(rp_uri)", request.uri)
+        _hand_over("$var(rp_hop)", request.next_hop)
+        _hand_over("$var(rp_text)", request.headers)
+        KSR.route("_RP_SEND")
+
+    def remind(self, dialog: Dialog) -> None:
+        self._answer(dialog, 182, "Queued", "")
+
+    def cut_off(self, dialog: Dialog, code: int, phrase: str, headers: str) -> bool:
+        # tm puts a Reason of any other protocol than SIP into its CANCEL only when it copies
+        # it from the caller's. So it is handed one, and its 200 is sent to ourselves.
+        with self._in_hand(dialog.replica("CANCEL", headers), self._own_socket):
+            if KSR.tm.t_lookup_cancel() < 0:
+                return False
+            KSR.tm.t_relay()
+            KSR.tm.t_release()
+        self._answer(dialog, code, phrase, headers)
+        return True
+
+    def is_spent(self) -> bool:
+        return self.holds_transaction
+
+    def _answer(self, dialog: Dialog, code: int, phrase: str, headers: str) -> None:
+        # The tm.reply RPC and t_reply_callid each leave a wrong reference count behind in 5.6.
+        self.holds_transaction = True
+        with self._in_hand(dialog.replica("INVITE"), dialog.caller_source):
+            if KSR.tm.t_lookup_request() > 0 and KSR.pv.geti("$T_reply_code") < 200:
+                if headers:
+                    KSR.hdr.append_to_reply(headers)
+                KSR.tm.t_reply(code, phrase)
+
+    @contextmanager
+    def _in_hand(self, message: str, source: str) -> Iterator[None]:
+        """Put a message in the place of the one that Kamailio makes up for a timer."""
+        self._load(message)
+        try:
+            if source:
+                KSR.corex.set_source_address(source)
+            if self._own_socket:
+                KSR.corex.set_recv_socket(self._own_socket)
+            KSR.force_rport()
+            yield
+        finally:
+            self._load(self._own_message)
+
+    def _load(self, message: str) -> None:
+        _hand_over("$var(rp_text)", message)
+        KSR.route("_RP_LOAD")
+
+    def set_switches(self, switches: Switches) -> None:
+        KSR.pv.seti("$shv(rp_plain)", 0)
+        KSR.pv.sets("$shv(rp_secret)", switches.secret)
+        KSR.pv.sets("$shv(rp_numbers)", ",".join(switches.numbers) or "none")
+        KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
+        KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
+        KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
+        listed: set[str] = set()
+        large = []
+        for network in map(ipaddress.ip_network, switches.networks):
+            small = network.version == 4 and network.num_addresses <= _LARGEST_LISTED_NETWORK
+            if small and len(listed) < _MOST_LISTED:
+                listed.update(map(str, network))
+            else:
+                large.append(str(network))
+        for address in listed - self._listed:
+            KSR.htable.sht_seti("rp_peers", address, 1)
+        for address in self._listed - listed:
+            KSR.htable.sht_rm("rp_peers", address)
+        self._listed = listed
+        KSR.pv.sets("$shv(rp_networks)", ",".join(large) or "none")
+
+    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None:
+        KSR.htable.sht_seti("rp", "budget", budget or 0)
+        KSR.pv.seti("$shv(rp_floor)", lowest_rank_served)
+        KSR.pv.seti("$shv(rp_stage)", int(stage))
+        KSR.pv.seti("$shv(rp_metering)", int(budget is not None))
+
+    def budget_left(self) -> int:
+        return KSR.pv.geti("$sht(rp=>budget)")
+
+    def forget_claims(self) -> None:
+        KSR.htable.sht_reset("rp_claims")
+
+    def tally(self) -> Tally:
+        accepted = self._growth("accepted", KSR.pv.geti("$sht(rp=>accepted)"))
+        shed = self._growth("shed", KSR.pv.geti("$sht(rp=>shed)"))
+        marked = []
+        if KSR.pv.geti("$shtcn(rp_marked=>**)"):
+            KSR.htable.sht_iterator_start("rp", "rp_marked")
+            try:
+                while KSR.htable.sht_iterator_next("rp") > 0:
+                    key = read(KSR.pv.get, "$shtitkey(rp)")
+                    marked.append((_OUTCOMES[key[0]], key[1:], KSR.pv.geti("$shtitval(rp)")))
+                    KSR.htable.sht_iterator_rm("rp")
+            finally:
+                KSR.htable.sht_iterator_end("rp")
+        return Tally(accepted, shed, marked)
+
+    def _growth(self, name: str, total: int) -> int:
+        before, self._counted[name] = self._counted[name], total
+        return (total - before) % 2**32

@@ -1,0 +1,138 @@
+"""A SIP worker's Kamailio. Pseudo-variable names here are constants: wire text is only a value."""
+
+from collections.abc import Callable
+
+import KSR
+
+from rp_module.decision.request import Sender
+from rp_module.hosts.host import Result, Severity
+from rp_module.sip.message import Message, decode
+
+_LONGEST_SUSPENSION_MS = 3_600_000
+
+
+def read(getter: Callable[..., object], *arguments: str) -> str:
+    """KSR raises on bytes that are not UTF-8, but its exception holds them."""
+    try:
+        value = getter(*arguments)
+    except UnicodeDecodeError as error:
+        return decode(error.object)
+    return value if isinstance(value, str) else ""
+
+
+class KamailioWorker:
+    def __init__(self) -> None:
+        self.can_challenge = False
+        self.floor = 0
+
+    def log(self, severity: Severity, line: str) -> None:
+        {"notice": KSR.notice, "warning": KSR.warn, "error": KSR.err}[severity](line + "\n")
+
+    def message(self) -> Message:
+        return Message(read(KSR.kx.get_msgbuf))
+
+    def sender(self) -> Sender:
+        transport, _, address = KSR.kx.get_srcaddr_sock().partition(":")
+        names = self._tls_names() if transport in ("tls", "wss") else ()
+        user = read(KSR.pv.get, "$avp(rp_user)")
+        return Sender(address.rpartition(":")[0], names, user, self.can_challenge)
+
+    def _tls_names(self) -> tuple[str, ...]:
+        if KSR.pv.get("$tls_peer_verified") != 1:
+            return ()
+        # The subject counts only in a certificate without DNS names (RFC 5922 section 7.1).
+        name = read(KSR.pv.get, "$tls_peer_san_hostname") or read(
+            KSR.pv.get, "$tls_peer_subject_cn"
+        )
+        return (name,)
+
+    def flow(self) -> tuple[str, str]:
+        return KSR.kx.get_srcaddr_sock(), KSR.kx.get_rcvaddr_sock()
+
+    def next_hop(self) -> str:
+        return read(KSR.kx.get_nhuri)
+
+    def lowest_rank_served(self) -> int:
+        return self.floor
+
+    def remove_header(self, name: str) -> None:
+        KSR.hdr.remove(name)
+
+    def remove_header_line(self, name: str, value: str) -> None:
+        if value.isascii() and "\0" not in value:
+            for spelling in (name, "y") if name == "Identity" else (name,):
+                KSR.textops.remove_hf_match(spelling, "eq", value)
+
+    def add_header(self, name: str, value: str) -> None:
+        KSR.hdr.append(f"{name}: {value}\r\n")
+
+    def add_record_route_parameters(self, parameters: str) -> None:
+        KSR.rr.add_rr_param(parameters)
+
+    def retarget(self, uri: str) -> None:
+        KSR.pv.sets("$ru", uri)
+        self.set_next_hop(None)
+
+    def set_next_hop(self, uri: str | None) -> None:
+        if uri:
+            KSR.pv.sets("$var(rp_text)", uri)
+            KSR.route("_RP_NEXT_HOP")
+        else:
+            KSR.resetdsturi()
+
+    def publish(self, result: Result) -> None:
+        KSR.pv.sets("$avp(rp_outcome)", result.outcome)
+        KSR.pv.seti("$avp(rp_rank)", result.rank)
+        if result.value:
+            KSR.pv.sets("$avp(rp_value)", result.value)
+        if result.emergency:
+            KSR.pv.seti("$avp(rp_emergency)", 1)
+        if result.callback:
+            KSR.pv.seti("$avp(rp_callback)", 1)
+
+    def remember(self, plan: str) -> None:
+        # An AVP is a stack, and reading it gives the newest.
+        KSR.pv.sets("$avp(_rp_plan)", plan)
+
+    def recall(self) -> str | None:
+        return read(KSR.pv.get, "$avp(_rp_plan)") or None
+
+    def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None:
+        if headers:
+            KSR.hdr.append_to_reply(headers)
+        if stateful and KSR.tmx.t_is_request_route() > 0:
+            KSR.tm.t_newtran()
+        KSR.sl.send_reply(code, phrase)
+
+    def challenge(self) -> None:
+        KSR.route("_RP_CHALLENGE")
+
+    def watch(self, branches: bool, failure: bool) -> None:
+        # The names are those of routes in a native cfg, and of methods under KEMI.
+        if branches and KSR.tm.t_is_set("branch_route") < 0:
+            KSR.tm.t_on_branch("rp_on_branch")
+        if failure and KSR.tm.t_is_set("failure_route") < 0:
+            KSR.tm.t_on_failure("rp_on_failure")
+
+    def limit_silence(self, seconds: float | None) -> None:
+        if seconds:
+            KSR.tm.t_set_fr(0, round(seconds * 1000))
+        else:
+            KSR.route("_RP_USUAL_SILENCE")
+
+    def relay(self) -> bool:
+        return KSR.tm.t_relay() > 0
+
+    def failure_is_the_hops(self) -> bool:
+        if KSR.tm.t_is_canceled() > 0:
+            return False
+        if KSR.tm.t_branch_timeout() > 0:
+            # A call that rang unanswered was not met with silence.
+            return KSR.tm.t_branch_replied() < 0 or not KSR.is_INVITE()
+        return 500 <= KSR.tm.t_get_status_code() < 600
+
+    def suspend(self, seconds: float, queued: bool) -> str | None:
+        KSR.pv.seti("$var(rp_number)", min(round(seconds * 1000), _LONGEST_SUSPENSION_MS))
+        KSR.pv.seti("$var(rp_flag)", int(queued))
+        KSR.route("_RP_SUSPEND")
+        return read(KSR.pv.get, "$var(rp_text)") or None

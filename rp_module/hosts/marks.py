@@ -1,0 +1,59 @@
+"""Writes a decision's marks into the message."""
+
+import socket
+import time
+
+from rp_module.decision.verdict import Decision
+from rp_module.hosts.host import Host
+from rp_module.policy.model import Peer, Policy
+from rp_module.sip.message import Message
+from rp_module.sip.priority import is_callback_mark
+from rp_module.sip.uri import parse_uri, uri_parameter
+
+HEADER = "Resource-Priority"
+_MOST_NAMES, _NAME_SECONDS = 1024, 60.0
+_resolved: dict[str, tuple[float, list[str]]] = {}
+
+
+def write_marks(host: Host, values: tuple[str, ...]) -> None:
+    if values:
+        host.add_header(HEADER, ", ".join(values))
+
+
+def remove_callback_mark(host: Host, message: Message) -> None:
+    host.remove_header("Priority")
+    for line in message.fields.get("priority", ()):
+        if not is_callback_mark(line) and line.isascii() and line.isprintable():
+            host.add_header("Priority", line)
+
+
+def remove_unbelieved(host: Host, message: Message, decision: Decision) -> None:
+    if decision.drops_callback_mark:
+        remove_callback_mark(host, message)
+    if decision.drops_asserted_identity:
+        host.remove_header("P-Asserted-Identity")
+
+
+def peer_behind(uri: str, policy: Policy) -> Peer | None:
+    """The peer that a next hop's URI leads to."""
+    parsed = parse_uri(uri)
+    name = uri_parameter(parsed.parameters, "maddr") or parsed.host
+    peer = policy.peers.at_address(name) or policy.peers.named(name)
+    if peer or not name[-1:].isalpha():
+        return peer
+    return next(filter(None, map(policy.peers.at_address, _addresses(name))), None)
+
+
+def _addresses(name: str) -> list[str]:
+    # The host is about to make the same look-up, and to wait for it just as long.
+    now = time.monotonic()
+    until, addresses = _resolved.get(name, (0.0, []))
+    if now > until:
+        try:
+            addresses = [str(entry[4][0]) for entry in socket.getaddrinfo(name, None)]
+        except (OSError, UnicodeError):
+            addresses = []
+        if len(_resolved) >= _MOST_NAMES:
+            _resolved.clear()
+        _resolved[name] = now + _NAME_SECONDS, addresses
+    return addresses

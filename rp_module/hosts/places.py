@@ -1,0 +1,156 @@
+"""Follows each call that is in the ledger, from its admission to its end."""
+
+import time
+
+from rp_module.admission.ledger import Claim, Session, State
+from rp_module.hosts.dialog import Dialog, call_key_of
+from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.transactions import transaction_key
+from rp_module.policy.model import Pool
+from rp_module.sip.message import Message
+from rp_module.sip.sdp import active_media
+from rp_module.sip.uri import address_tag
+
+# A script's own failure route may relay the call again; until then it keeps its place.
+_LINGER_SECONDS = 0.05
+
+
+def units_of(message: Message | None, pool: Pool | None) -> int:
+    """The cost of the dearest medium on offer; 0 without an offer; for no message, of audio."""
+    cost = pool.cost if pool else {}
+    if message is None:
+        return cost.get("audio", 1)
+    media = active_media(message.first("content-type"), message.body) if cost else None
+    return 0 if media is None else max((cost.get(medium, 1) for medium in media), default=1)
+
+
+class Places:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+
+    def join(self, claim: Claim, dialog: Dialog, deadline: float) -> State | None:
+        """Another INVITE of a known call: a fork, a spiral, a failover or a retry."""
+        ledger = self._runtime.ledger
+        with self._runtime.forks_lock:
+            session = ledger.get(claim.key)
+            if session is None or session.state is not State.RINGING:
+                return session.state if session else None
+            known = Dialog.unpack(session.claim.data)
+            if known.invite_cseq == dialog.invite_cseq:
+                dialog = known.joined_by(dialog)
+            return State.RINGING if ledger.update(claim.key, deadline, dialog.pack()) else None
+
+    def was_taken(self, invite: Message) -> bool:
+        """Whether this INVITE was given a place and has since lost it to someone else."""
+        note = self._runtime.transactions.get(transaction_key(invite))
+        if not note or not note.place or note.failed:
+            return False
+        return self._runtime.ledger.get(call_key_of(invite)) is None
+
+    def failed(self, invite: Message, linger: bool) -> None:
+        runtime, key, now = self._runtime, call_key_of(invite), time.time()
+        transaction = transaction_key(invite)
+        if note := runtime.transactions.get(transaction):
+            runtime.transactions.put(transaction, note._replace(failed="1"))
+        with runtime.forks_lock:
+            session = runtime.ledger.get(key)
+            if session is None or session.state is State.ANSWERED:
+                return
+            dialog = Dialog.unpack(session.claim.data).without(invite)
+            if dialog.vias:
+                runtime.ledger.update(key, None, dialog.pack())
+            elif linger and session.state is State.RINGING:
+                runtime.ledger.update(key, now + _LINGER_SECONDS, dialog.pack())
+            else:
+                runtime.ledger.release(key, now)
+
+    def answered(self, response: Message) -> bool:
+        """A 2xx to INVITE or UPDATE. False if it sets up a call that holds no place."""
+        runtime, now = self._runtime, time.time()
+        key = call_key_of(response)
+        invite = response.first("cseq").upper().endswith("INVITE")
+        with runtime.forks_lock:
+            session = runtime.ledger.get(key)
+            if session and invite and session.state is not State.ANSWERED:
+                dialog = Dialog.unpack(session.claim.data).answered_by(
+                    response, runtime.host.flow(), now
+                )
+                deadline = now + runtime.policy.sessions.ack_timeout
+                if runtime.ledger.update(key, deadline, dialog.pack(), answered=True):
+                    self._settle_cost(session, response, now)
+                    return True
+                session = None
+        if found := self._find(response):
+            self._settle_cost(found[0], response, now)
+            return True
+        note = runtime.transactions.get(transaction_key(response, 1))
+        if not invite or not note or not note.place or runtime.policy.monitor:
+            return True
+        # It has crossed our CANCEL, or it is a fork's second answer. Its end is the timer's job.
+        flow = runtime.host.flow()
+        stray = Dialog.of_invite(response, flow).answered_by(response, flow, now)._replace(vias="")
+        pool = "" if note.failed or session else note.place
+        return not runtime.inbox.post("stray", stray.pack().hex(), pool)
+
+    def within_dialog(self, request: Message) -> int | None:
+        """None if there is no room for what it asks; else the units to go back to if it fails."""
+        runtime, now = self._runtime, time.time()
+        found = self._find(request)
+        if found is None:
+            return 0
+        session, dialog, from_caller = found
+        key, method = session.claim.key, request.method
+        if method == "BYE":
+            if session.state is State.ANSWERED:
+                runtime.ledger.release(key, now)
+            return 0
+        if method == "ACK":
+            if dialog.stage == "answered":
+                timers = runtime.policy.sessions
+                deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
+                runtime.ledger.update(key, deadline, dialog._replace(stage="confirmed").pack())
+                self._settle_cost(session, request, now)
+            return 0
+        cseq = str(request.cseq)
+        contact = request.first("contact") if method in ("INVITE", "UPDATE") else ""
+        if from_caller:
+            dialog = dialog._replace(
+                caller_cseq=cseq, caller_contact=contact or dialog.caller_contact
+            )
+        else:
+            dialog = dialog._replace(
+                callee_cseq=cseq, callee_contact=contact or dialog.callee_contact
+            )
+        if session.state is State.ANSWERED:
+            runtime.ledger.update(key, None, dialog.pack())
+        units = units_of(request, runtime.policy.pools.get(session.claim.pool))
+        if units <= session.claim.units:
+            return 0
+        return session.claim.units if runtime.ledger.resize(key, units, now) else None
+
+    def restore(self, request: Message, units: int) -> None:
+        if found := self._find(request):
+            self._runtime.ledger.resize(found[0].claim.key, units, time.time())
+
+    def probed(self, response: Message) -> None:
+        if (found := self._find(response)) and response.status >= 200:
+            session, _, to_callee = found
+            word = "gone" if response.status in (408, 481) else "alive"
+            self._runtime.inbox.post(word, session.claim.key, str(int(to_callee)))
+
+    def _settle_cost(self, session: Session, answer: Message, now: float) -> None:
+        units = units_of(answer, self._runtime.policy.pools.get(session.claim.pool))
+        if units and units != session.claim.units:
+            self._runtime.ledger.resize(session.claim.key, units, now)
+
+    def _find(self, message: Message) -> tuple[Session, Dialog, bool] | None:
+        """The session of a message's dialog, and whether its From is the caller."""
+        for callers, callees in (("from", "to"), ("to", "from")):
+            if session := self._runtime.ledger.get(call_key_of(message, callers)):
+                dialog = Dialog.unpack(session.claim.data)
+                tag = address_tag(dialog.callee)
+                if session.state is not State.ANSWERED or tag == address_tag(
+                    message.first(callees)
+                ):
+                    return session, dialog, callers == "from"
+        return None

@@ -1,0 +1,43 @@
+"""What is left to do for a judged request. It travels with the transaction, between processes."""
+
+import json
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+
+class Plan(NamedTuple):
+    granted: tuple[str, ...] = ()
+    marks: tuple[str, ...] | None = None  # to be written; None leaves the header as it came
+    per_branch: bool = False  # `marks` and PASSporTs are written by the branch route
+    tokens: tuple[tuple[int, tuple[str, ...]], ...] = ()  # each rph Identity line and its claims
+    signs: bool = False
+    vouched: tuple[str, ...] = ()  # the values that valid PASSporTs cover
+    emergency: bool = False
+    callback: bool = False
+    restores_callback_mark: bool = False  # taken off while a certificate was fetched
+    hops: tuple[str, ...] = ()  # the next hop in use, then those still to try
+    pool: str = ""
+    callee: str = ""
+    value: str = ""  # the one that ranks it
+    callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
+    count: tuple[str, ...] = ()  # its labels, until admission has settled its outcome
+    awaits: str = ""  # the certificate without which it cannot be judged
+    stage: str = "judged"  # then waited, if it was held; and sent
+    units_before: int = 0  # of a session whose re-INVITE asks for more
+
+    @property
+    def needs_ledger(self) -> bool:
+        return bool(self.pool or self.callers)
+
+
+@lru_cache(256)
+def dump_plan(plan: Plan) -> str:
+    return json.dumps(plan)
+
+
+def load_plan(text: str | None) -> Plan | None:
+    return Plan(*_frozen(json.loads(text))) if text else None
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,72 @@
+"""What every process of the server works with."""
+
+from functools import cached_property
+from pathlib import Path
+
+from rp_module import series
+from rp_module.admission.ledger import Ledger
+from rp_module.admission.process_lock import ProcessLock
+from rp_module.admission.rates import PeerRates
+from rp_module.admission.stores import open_ledger
+from rp_module.counters import Counters
+from rp_module.decision.judge import Judge
+from rp_module.hosts.host import Host
+from rp_module.hosts.inbox import Inbox
+from rp_module.hosts.journal import Journal
+from rp_module.hosts.transactions import Transactions
+from rp_module.policy.generation import GenerationError
+from rp_module.policy.model import Policy
+from rp_module.policy.subscription import Subscription
+from rp_module.state_dir import read_secret
+
+
+class Runtime:
+    """Made once, before the fork. What must not cross a fork is opened on first use."""
+
+    def __init__(self, host: Host, state_dir: Path) -> None:
+        self.host = host
+        self.state_dir = state_dir
+        self.secret = read_secret(state_dir)
+        self.journal = Journal(host)
+        self.transactions = Transactions()
+        self.rates = PeerRates()
+        self.forks_lock = ProcessLock()
+        self.inbox = Inbox()
+        self._subscription = Subscription(state_dir)
+        self._adopt(self._subscription.current())
+        self._ledger_policy: Policy | None = None
+
+    def refresh(self) -> None:
+        """Called once for each message, so that none sees two policies."""
+        try:
+            policy = self._subscription.current()
+        except GenerationError as error:
+            self.fail("policy", error)
+            return
+        if policy is not self.policy:
+            self._adopt(policy)
+
+    def _adopt(self, policy: Policy) -> None:
+        self.policy = policy
+        self.judge = Judge(policy)
+        self.highest_rank = policy.top_rank - 1
+        self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
+
+    def fail(self, stage: str, error: Exception) -> None:
+        self.journal.error(stage, error)
+        self.counters.add((series.ERRORS, stage))
+
+    @cached_property
+    def counters(self) -> Counters:
+        return Counters(self.state_dir)
+
+    @property
+    def ledger(self) -> Ledger:
+        if self._ledger_policy is not self.policy:
+            self._ledger.use(self.policy)
+            self._ledger_policy = self.policy
+        return self._ledger
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return open_ledger(self.state_dir, self.policy)

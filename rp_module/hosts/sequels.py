@@ -1,0 +1,113 @@
+"""What follows an initial request: its responses, and the requests within its dialog."""
+
+from rp_module.decision.egress import response_values, towards
+from rp_module.decision.request import read_request
+from rp_module.hosts.answers import no_room
+from rp_module.hosts.dialog_token import make_token, read_token
+from rp_module.hosts.host import Next
+from rp_module.hosts.marks import HEADER, peer_behind, remove_unbelieved, write_marks
+from rp_module.hosts.places import Places
+from rp_module.hosts.plan import Plan, dump_plan
+from rp_module.hosts.report import report
+from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.transactions import Note, transaction_key
+from rp_module.policy.model import Peer
+from rp_module.sip.message import Message
+from rp_module.sip.uri import uri_parameter
+
+_JUDGED = frozenset({"resource-priority", "priority", "p-asserted-identity"})
+
+
+class Sequels:
+    def __init__(self, runtime: Runtime, places: Places) -> None:
+        self._runtime = runtime
+        self._host = runtime.host
+        self._places = places
+
+    def request(self, message: Message) -> Next:
+        runtime, host = self._runtime, self._host
+        method = message.method
+        if (method == "INVITE" or not _JUDGED.isdisjoint(message.fields)) and not self._judge(
+            message
+        ):
+            return self._refuse(message)
+        if method == "NOTIFY" and (proof := read_token(runtime.secret, message)):
+            # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
+            token = make_token(runtime.secret, message.first("call-id"), *proof)
+            host.add_record_route_parameters(token)
+        if ";rpg=s" not in message.joined("route").lower():
+            return Next.GO_ON
+        try:
+            units_before = self._places.within_dialog(message)
+        except Exception as error:
+            runtime.fail("admission", error)
+            return Next.GO_ON
+        if units_before is None:
+            return self._refuse(message)
+        if units_before:
+            host.remember(dump_plan(Plan(units_before=units_before, stage="sent")))
+            host.watch(branches=False, failure=True)
+        return Next.GO_ON
+
+    def response(self, message: Message) -> Next:
+        runtime = self._runtime
+        if "resource-priority" in message.fields and not runtime.policy.monitor:
+            note = runtime.transactions.get(transaction_key(message, 1)) or Note()
+            upstream = runtime.egress_peers.get(note.peer) or self._upstream(message)
+            marks = message.joined("resource-priority")
+            values = response_values(marks, note.granted.split(","), upstream, runtime.policy)
+            if values is not None:
+                self._host.remove_header(HEADER)
+                write_marks(self._host, values)
+        method = message.first("cseq").upper()
+        if method.endswith(("INVITE", "UPDATE")) and 200 <= message.status < 300:
+            return Next.GO_ON if self._places.answered(message) else Next.STOP
+        if method.endswith("OPTIONS"):
+            self._places.probed(message)
+        return Next.GO_ON
+
+    def _judge(self, message: Message) -> bool:
+        """Remove what it may not carry. False for an INVITE that would slip past a pool."""
+        runtime, host = self._runtime, self._host
+        request = read_request(message, host.sender(), in_dialog=True)
+        if proof := read_token(runtime.secret, message):
+            request = request._replace(dialog_values=proof.values)
+        decision = runtime.judge.decide(request)
+        peer = decision.peer
+        note = Note(
+            ",".join(dict.fromkeys((*decision.granted, *(request.dialog_values or ())))),
+            peer.name if peer and peer.egress else "",
+        )
+        if runtime.transactions.put(transaction_key(message), note):
+            report(runtime, message, request, decision)
+        if not runtime.policy.monitor:
+            values = decision.values
+            if values and runtime.egress_peers:
+                values = towards(peer_behind(host.next_hop(), runtime.policy), values)
+            if decision.rewrites or values != decision.values:
+                host.remove_header(HEADER)
+                write_marks(host, values)
+            remove_unbelieved(host, message, decision)
+        return not (request.method == "INVITE" and decision.route and decision.route.pool)
+
+    def _refuse(self, message: Message) -> Next:
+        """The call itself goes on, as it was (RFC 3261 section 14.1)."""
+        runtime = self._runtime
+        runtime.journal.write(
+            "notice",
+            "would be blocked" if runtime.policy.monitor else "blocked",
+            call_id=message.first("call-id"),
+            reason="a request within a dialog needs units that it does not hold",
+        )
+        if runtime.policy.monitor:
+            return Next.GO_ON
+        self._host.reply(*no_room(None), stateful=True)
+        return Next.STOP
+
+    def _upstream(self, response: Message) -> Peer | None:
+        vias = response.joined("via").split(",")
+        if len(vias) < 2 or not self._runtime.egress_peers:
+            return None
+        sent_by = "".join(vias[1].partition(";")[0].split()[-1:])
+        host = sent_by if sent_by.endswith("]") else sent_by.rpartition(":")[0] or sent_by
+        return self._runtime.policy.peers.at_address(uri_parameter(vias[1], "received") or host)

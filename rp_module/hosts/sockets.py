@@ -1,0 +1,48 @@
+"""The server's own UDP sockets, which the timer process has inherited."""
+
+import os
+import socket
+import stat
+import struct
+from contextlib import suppress
+
+from rp_module.admission.overload import Backlog
+
+WANTED_BUFFER = 4 << 20
+_SO_MEMINFO, _SO_RCVBUFFORCE = 55, 33
+_HIGHEST_DESCRIPTOR = 1024
+_QUEUED_AND_LIMIT = struct.Struct("II")
+
+
+def listening_udp_sockets() -> list[socket.socket]:
+    found = []
+    for descriptor in range(3, _HIGHEST_DESCRIPTOR):
+        with suppress(OSError):
+            if not stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+                continue
+            candidate = socket.socket(fileno=descriptor)
+            try:
+                if (
+                    candidate.family in (socket.AF_INET, socket.AF_INET6)
+                    and candidate.type == socket.SOCK_DGRAM
+                    and candidate.getsockname()[1]
+                ):
+                    found.append((candidate.family, descriptor))
+            finally:
+                candidate.detach()
+    return [socket.socket(family, socket.SOCK_DGRAM, fileno=os.dup(fd)) for family, fd in found]
+
+
+def backlog_of(listener: socket.socket) -> Backlog:
+    info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _QUEUED_AND_LIMIT.size)
+    return Backlog(*_QUEUED_AND_LIMIT.unpack(info))
+
+
+def enlarge(listener: socket.socket) -> None:
+    """The buffer must hold a storm's first tens of milliseconds, until shedding starts."""
+    if backlog_of(listener).limit >= WANTED_BUFFER:
+        return
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, WANTED_BUFFER)
+    except PermissionError:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, WANTED_BUFFER)

@@ -1,0 +1,58 @@
+"""What the server's main process does once, before it forks."""
+
+import gc
+import os
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+from rp_module.hosts.engine import Engine
+from rp_module.hosts.host import Host
+from rp_module.hosts.runtime import Runtime
+from rp_module.policy.generation import GenerationError
+
+KEEPER_READY = "ready"
+
+
+class Settings(NamedTuple):
+    """Written by `rpctl install` and `rpctl serve` into the script that the server loads."""
+
+    state_dir: str
+    keeper: tuple[str, ...] = ()  # the command that starts it; empty if it runs already
+    subscribers: str = ""
+
+
+def start(host: Host, settings: Settings) -> Engine:
+    """Ends the process, with the reason in the server's log, if the module cannot run."""
+    state_dir = Path(settings.state_dir)
+    try:
+        problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
+        if not problem:
+            engine = Engine(Runtime(host, state_dir))
+            # Otherwise each worker's collector would copy every page that they share.
+            gc.freeze()
+            return engine
+    except (OSError, GenerationError) as error:
+        problem = f"cannot start: {error}; run rpctl doctor"
+    for line in problem.splitlines():
+        host.log("error", f"resource-priority: {line}")
+    os._exit(1)  # an exception would bury the reason under the host's traceback
+
+
+def _start_keeper(command: tuple[str, ...], state_dir: Path) -> str:
+    """The keeper detaches itself, and ends when no process of this server holds its pipe."""
+    lifeline, _held_by_every_fork = os.pipe()
+    owner = state_dir.stat() if os.geteuid() == 0 and state_dir.exists() else None
+    with subprocess.Popen(
+        command,
+        stdin=lifeline,
+        stdout=subprocess.PIPE,
+        text=True,
+        user=owner.st_uid if owner else None,
+        group=owner.st_gid if owner else None,
+        extra_groups=[] if owner else None,
+    ) as keeper:
+        os.close(lifeline)
+        assert keeper.stdout
+        answer = keeper.stdout.read().strip()
+    return "" if answer == KEEPER_READY else answer or "the keeper did not start; run rpctl doctor"

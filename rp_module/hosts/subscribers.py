@@ -1,0 +1,51 @@
+"""The whole proxy's digest subscribers, from an htdigest file."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from rp_module.sip.message import Message
+
+_LINE = re.compile(r'([^\s:"\\]+):([A-Za-z0-9._-]+):([0-9a-fA-F]{32})')
+_PARAMETER = re.compile(r'([a-z]+)\s*=\s*(?:"([^"]*)"|([^\s,]*))', re.IGNORECASE)
+
+
+class SubscribersError(Exception):
+    """The message is for the operator."""
+
+
+class Subscriber(NamedTuple):
+    realm: str
+    ha1: str
+    identity: str
+
+
+class Subscribers:
+    def __init__(self, path: Path) -> None:
+        try:
+            lines = path.read_text(encoding="utf-8-sig").splitlines()
+        except (OSError, UnicodeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+            raise SubscribersError(f"cannot read {path} ({cause}); name an htdigest file") from None
+        self._hashes: dict[tuple[str, str], str] = {}
+        for number, line in enumerate(map(str.strip, lines), 1):
+            if entry := _LINE.fullmatch(line):
+                self._hashes[entry[1], entry[2]] = entry[3].lower()
+            elif line and not line.startswith("#"):
+                raise SubscribersError(
+                    f"{path}:{number}: not user:realm:HA1 with a domain name as the realm; "
+                    "write the file with htdigest"
+                )
+        if not self._hashes:
+            raise SubscribersError(f"{path} lists nobody; add a user:realm:HA1 line with htdigest")
+        self.realms = tuple(dict.fromkeys(realm for _, realm in self._hashes))
+
+    def claimed_by(self, request: Message) -> Subscriber | None:
+        """Whom the credentials name. Only the host's check against `ha1` makes it true."""
+        for line in request.fields.get("proxy-authorization", ()):
+            found = {name.lower(): text or bare for name, text, bare in _PARAMETER.findall(line)}
+            user, realm = found.get("username", ""), found.get("realm", "")
+            if ha1 := self._hashes.get((user, realm)):
+                return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}")
+        return None

@@ -1,0 +1,78 @@
+"""The one process that acts on time: the host calls it every 10 ms."""
+
+import time
+
+from rp_module import series
+from rp_module.hosts.dialog import Dialog
+from rp_module.hosts.engine import Engine
+from rp_module.hosts.errands import Errands
+from rp_module.hosts.host import TimerHost
+from rp_module.hosts.shedding import Shedding
+from rp_module.hosts.switches import switches_for
+from rp_module.policy.model import Policy
+
+_CERTIFICATE_PATIENCE = 0.4  # so that no emergency call is delayed by half a second
+_COLLECTING_SECONDS = 0.04
+
+
+class Timer:
+    """Made in its own process."""
+
+    def __init__(self, engine: Engine, host: TimerHost) -> None:
+        self._runtime = runtime = engine.runtime
+        self._host = host
+        self._certificates = engine.passports.certificates
+        self.errands = Errands(runtime, host)
+        self._shedding = Shedding(runtime, host, time.monotonic())
+        self._announced: Policy | None = None
+        self._fetching: list[tuple[float, str, str]] = []
+        self._collected = 0.0
+        self._duties = (self._keep_house, self._read_inbox, self._poll_ledger)
+
+    def tick(self) -> bool:
+        """True if errands are left over for `errands.run`."""
+        for duty in self._duties:
+            try:
+                duty()
+            except Exception as error:
+                self._runtime.fail("timer", error)
+        return self.errands.run()
+
+    def _keep_house(self) -> None:
+        runtime, now = self._runtime, time.monotonic()
+        runtime.refresh()
+        if runtime.policy is not self._announced:
+            self._host.set_switches(switches_for(runtime.policy, runtime.secret))
+            self._announced = runtime.policy
+            runtime.counters.set(series.GENERATION, runtime.policy.generation)
+        self._shedding.steer(now)
+        if now - self._collected >= _COLLECTING_SECONDS:
+            self._collected = now
+            self._shedding.collect()
+            runtime.counters.set(series.HEARTBEAT, now)
+
+    def _read_inbox(self) -> None:
+        errands, now = self.errands, time.monotonic()
+        for word, *details in self._runtime.inbox.collect():
+            if word == "certificate":
+                self._fetching.append((now + _CERTIFICATE_PATIENCE, details[0], details[1]))
+            elif word == "unplaced":
+                errands.resume(details[0], word)
+            elif word == "stray":
+                errands.end_stray(Dialog.unpack(bytes.fromhex(details[0])), details[1])
+            else:
+                errands.heard(details[0], int(details[1]), word == "alive")
+        if not self._fetching:
+            return
+        settled = set(filter(self._certificates.settled, {url for _, _, url in self._fetching}))
+        fetching, self._fetching = self._fetching, []
+        for deadline, handle, url in fetching:
+            if now >= deadline or url in settled:
+                errands.resume(handle, "judge")
+            else:
+                self._fetching.append((deadline, handle, url))
+
+    def _poll_ledger(self) -> None:
+        now = time.time()
+        for event in self._runtime.ledger.poll(now):
+            self.errands.take(event, now)

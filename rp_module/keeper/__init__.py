@@ -1,0 +1,1 @@
+"""The process beside the SIP workers: it compiles the policy, fetches and reports."""

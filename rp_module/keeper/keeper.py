@@ -1,0 +1,170 @@
+"""Publishes the policy, refreshes tables, fetches certificates and serves metrics and status."""
+
+import logging
+import os
+import socketserver
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client.core import Metric
+
+from rp_module import metrics, series
+from rp_module.admission.ledger import LedgerError
+from rp_module.admission.stores import open_ledger
+from rp_module.counters import Series, read_counters, reset_counters
+from rp_module.keeper import control
+from rp_module.keeper.status import status_of
+from rp_module.passport.fetcher import CertificateFetcher
+from rp_module.policy.faults import PolicyError
+from rp_module.policy.publisher import Publisher
+from rp_module.state_dir import StateDirError, claim_state_dir
+
+_log = logging.getLogger("rp_module")
+_SWITCH_SECONDS = 5.0
+_FRESH_COUNTS_SECONDS = 0.25
+
+
+class StartError(Exception):
+    """The message is for the operator."""
+
+
+class Keeper:
+    """A context manager. Entering it raises StartError; nothing is left behind if it does."""
+
+    def __init__(
+        self, policy: Path, state_dir: Path, metrics_at: tuple[str, int], host: str
+    ) -> None:
+        self._state_dir = state_dir
+        self._metrics_at = metrics_at
+        self._publisher = Publisher(policy, state_dir, host)
+        self._publishing = threading.Lock()
+        self._reading = threading.Lock()
+        self._reloads: Counter[Series] = Counter()
+        self._stopping = threading.Event()
+        self._started = time.monotonic()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as cleanup:
+            try:
+                cleanup.callback(os.close, claim_state_dir(self._state_dir))
+                self._publisher.publish()
+                self._serve_metrics(cleanup)
+                reset_counters(self._state_dir)
+                self._ledger = open_ledger(self._state_dir, self._publisher.policy)
+                cleanup.callback(self._ledger.close)
+                self._ledger.recover(time.time())
+                self._fetcher = CertificateFetcher(
+                    self._state_dir, lambda: self._publisher.policy.passport
+                )
+                self._fetcher.start()
+                cleanup.callback(self._fetcher.stop)
+                commands = {"reload": self.reload, "status": self._status}
+                self._run(control.listen(self._state_dir, commands), cleanup)
+            except (StateDirError, PolicyError, LedgerError) as error:
+                raise StartError(str(error)) from None
+            except OSError as error:
+                raise StartError(
+                    f"cannot write in {self._state_dir} ({error.strerror}); "
+                    "free some space, or give all that is in it to this user"
+                ) from None
+            cleanup.callback(self._stopping.set)
+            threading.Thread(target=self._refresh_tables, daemon=True).start()
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def in_force(self) -> bool:
+        """Whether the server runs the policy that was last published."""
+        counts = read_counters(self._state_dir)
+        return counts.get(series.GENERATION, 0) >= self._publisher.generation
+
+    def reload(self) -> control.Answer:
+        with self._publishing:
+            cluster = self._publisher.policy.cluster
+            try:
+                generation = self._publisher.publish()
+            except (PolicyError, OSError) as error:
+                self._reloads[metrics.RELOADS, "failed"] += 1
+                _log.error("the old policy stays in force:\n%s", error)
+                return {"error": str(error)}
+        self._reloads[metrics.RELOADS, "ok"] += 1
+        _log.warning("policy generation %d is in force", generation)
+        warnings = []
+        if not _soon(self.in_force, _SWITCH_SECONDS):
+            warnings.append("the server's timer has not confirmed it; run rpctl doctor")
+        if self._publisher.policy.cluster != cluster:
+            warnings.append("a change to cluster.redis, node or prefix takes a restart")
+        return {"generation": generation, "warnings": warnings}
+
+    def collect(self) -> Iterator[Metric]:
+        return metrics.families(self._readings())
+
+    def _readings(self) -> metrics.Readings:
+        # The cfg's counts arrive with the timer's next beat; a scrape misses none made before it.
+        asked, counts = time.monotonic(), {}
+
+        def fresh() -> bool:
+            nonlocal counts
+            counts = read_counters(self._state_dir)
+            return counts.get(series.HEARTBEAT, 0) >= asked
+
+        _soon(fresh, _FRESH_COUNTS_SECONDS)
+        policy = self._publisher.policy
+        with self._reading:
+            self._ledger.use(policy)
+            pools, cluster = self._ledger.pools(), self._ledger.cluster_state()
+        return metrics.Readings(
+            policy,
+            {**counts, **self._reloads},
+            pools,
+            cluster,
+            self._publisher.table_ages(time.time()),
+            max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
+        )
+
+    def _status(self) -> control.Answer:
+        readings = self._readings()
+        with self._reading:
+            return status_of(readings, self._ledger, time.time())
+
+    def _serve_metrics(self, cleanup: ExitStack) -> None:
+        registry = CollectorRegistry(auto_describe=False)
+        registry.register(self)
+        host, port = self._metrics_at
+        try:
+            server, _ = start_http_server(port, host, registry)
+        except OSError as error:
+            raise StartError(
+                f"cannot serve metrics on {host}:{port} ({error.strerror}); "
+                "choose another address with --metrics"
+            ) from None
+        cleanup.callback(server.server_close)
+        cleanup.callback(server.shutdown)
+
+    def _run(self, server: socketserver.BaseServer, cleanup: ExitStack) -> None:
+        threading.Thread(target=server.serve_forever, args=[0.2], daemon=True).start()
+        cleanup.callback(server.server_close)
+        cleanup.callback(server.shutdown)
+
+    def _refresh_tables(self) -> None:
+        while not self._stopping.wait(1):
+            with self._publishing:
+                for problem in self._publisher.refresh(time.time()):
+                    _log.error("%s", problem)
+
+
+def _soon(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.015)
+    return True

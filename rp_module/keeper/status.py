@@ -1,0 +1,61 @@
+"""What `rpctl status --json` prints."""
+
+from typing import Any
+
+from rp_module import series
+from rp_module.admission.ledger import Holder, Ledger, State
+from rp_module.metrics import Readings
+
+MOST_CALLS_SHOWN = 200  # for each pool
+
+
+def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
+    policy, counts = readings.policy, readings.counts
+    holders = ledger.holders(MOST_CALLS_SHOWN)
+
+    def calls(pool: str, waiting: bool) -> list[dict[str, Any]]:
+        chosen = (h for h in holders if h.pool == pool and (h.state is State.WAITING) == waiting)
+        return [_call(holder, now) for holder in sorted(chosen, key=order)]
+
+    def order(holder: Holder) -> tuple[int, float]:
+        level = policy.levels.get(holder.value)
+        return -level.rank if level else 0, holder.since
+
+    shed = sum(n for key, n in counts.items() if key[0] == series.REQUESTS and key[-1] == "shed")
+    return {
+        "mode": "monitor" if policy.monitor else "enforce",
+        "generation": int(counts.get(series.GENERATION, 0)),
+        "timer_age": round(readings.timer_age, 3),
+        "overload": {
+            "level": int(counts.get(series.OVERLOAD_LEVEL, 0)),
+            "lowest_rank_served": int(counts.get(series.LOWEST_RANK_SERVED, 1)),
+            "shed": int(shed),
+        },
+        "cluster": readings.cluster._asdict() if readings.cluster else None,
+        "table_ages": readings.table_ages,
+        "pools": [
+            {
+                "name": pool.name,
+                "capacity": pool.capacity,
+                "per_callee": pool.name in policy.pools and policy.pools[pool.name].per_callee,
+                "units": pool.units,
+                "sessions": sum(pool.sessions.values()),
+                "waiting": sum(pool.waiting.values()),
+                "holders": calls(pool.name, waiting=False),
+                "queue": calls(pool.name, waiting=True),
+            }
+            for pool in ledger.cluster_pools()
+        ],
+    }
+
+
+def _call(holder: Holder, now: float) -> dict[str, Any]:
+    return {
+        "call_id": holder.call_id,
+        "value": holder.value or None,
+        "units": holder.units,
+        "state": holder.state.name.lower(),
+        "seconds": round(max(0.0, now - holder.since), 1),
+        "callee": holder.callee or None,
+        "node": holder.node or None,
+    }

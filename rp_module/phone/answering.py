@@ -1,0 +1,26 @@
+"""A callee that answers everything at once."""
+
+from collections.abc import Callable
+
+from rp_module.phone.line import Line
+from rp_module.phone.messages import response_to, sdp
+from rp_module.sip.message import Message
+
+
+def answer(line: Line, request: Message) -> None:
+    if request.status or request.method == "ACK":
+        return
+    if request.method != "INVITE":
+        line.send(response_to(request, "200 OK", "callee"))
+        return
+    contact = [f"Contact: <sip:callee@{line.address}>"]
+    line.send(response_to(request, "180 Ringing", "callee", contact))
+    # Shows the caller what arrived.
+    marks = [f"X-Received-Priority: {request.joined('resource-priority') or 'none'}"]
+    line.send(response_to(request, "200 OK", "callee", contact + marks, sdp("audio")))
+
+
+def keep_answering(line: Line, going_on: Callable[[], bool]) -> None:
+    while going_on():
+        if request := line.receive(0.1):
+            answer(line, request)

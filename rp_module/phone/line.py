@@ -1,0 +1,96 @@
+"""One socket that speaks SIP."""
+
+import re
+import socket
+import ssl
+import time
+from typing import Self
+
+from rp_module.sip.message import Message, decode, encode
+
+_HEAD = re.compile(rb"[\r\n]*(.+?\r\n\r\n)", re.DOTALL)
+_CONTENT_LENGTH = re.compile(rb"\n(?:content-length|l)[ \t]*:[ \t]*(\d+)", re.IGNORECASE)
+
+
+class Line:
+    def __init__(self, transport: str, connection: socket.socket) -> None:
+        self.transport = transport
+        self.socket = connection
+        self.last_bytes = b""
+        self._peer: object = None
+        self._buffer = b""
+
+    @classmethod
+    def to(
+        cls,
+        transport: str,
+        address: tuple[str, int],
+        source: str | None = None,
+        tls: ssl.SSLContext | None = None,
+    ) -> Self:
+        kind = socket.SOCK_DGRAM if transport == "udp" else socket.SOCK_STREAM
+        family, *_, target = socket.getaddrinfo(*address, type=kind)[0]
+        connection = socket.socket(family, kind)
+        try:
+            connection.settimeout(10)
+            if source:
+                connection.bind((source, 0))
+            connection.connect(target)
+            if tls:
+                connection = tls.wrap_socket(connection, server_hostname=address[0])
+        except OSError:
+            connection.close()
+            raise
+        return cls(transport, connection)
+
+    @classmethod
+    def listening(cls, host: str, port: int = 0) -> Self:
+        """UDP. It answers whoever sent to it last."""
+        listener = socket.socket(
+            socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
+        )
+        listener.bind((host, port))
+        return cls("udp", listener)
+
+    @property
+    def address(self) -> str:
+        host, port = self.socket.getsockname()[:2]
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+    def send(self, text: str) -> None:
+        if isinstance(self._peer, tuple):
+            self.socket.sendto(encode(text), self._peer)
+        else:
+            self.socket.sendall(encode(text))
+
+    def receive(self, seconds: float) -> Message | None:
+        """None if nothing comes in time."""
+        deadline = time.monotonic() + seconds
+        while not (data := self._take_message()):
+            self.socket.settimeout(max(0.001, deadline - time.monotonic()))
+            try:
+                if self.transport == "udp":
+                    data, self._peer = self.socket.recvfrom(65535)
+                    break
+                received = self.socket.recv(65535)
+            except TimeoutError:
+                return None
+            if not received:
+                raise ConnectionResetError(0, "the connection was closed")
+            self._buffer += received
+        self.last_bytes = data
+        return Message(decode(data))
+
+    def close(self) -> None:
+        self.socket.close()
+
+    def _take_message(self) -> bytes:
+        head = _HEAD.match(self._buffer)
+        if not head:
+            return b""
+        length = _CONTENT_LENGTH.search(head[1])
+        end = head.end() + (int(length[1]) if length else 0)
+        if len(self._buffer) < end:
+            return b""
+        data, self._buffer = self._buffer[head.start(1) : end], self._buffer[end:]
+        return data

@@ -1,0 +1,28 @@
+"""The header fields beside Resource-Priority that bear on it."""
+
+from rp_module.sip.message import Message
+from rp_module.sip.uri import Uri, address_uri, parse_uri, split_addresses
+
+CALLBACK_MARK = "psap-callback"
+OPTION_TAG = "resource-priority"
+_MOST_ASSERTED = 2  # one SIP URI and one tel URI (RFC 3325 section 9.1)
+
+
+def is_callback_mark(priority_line: str) -> bool:
+    # As lenient as any next hop might be, so that no spelling of the mark slips through.
+    return CALLBACK_MARK in priority_line.lower()
+
+
+def has_callback_mark(message: Message) -> bool:
+    return "priority" in message.fields and any(map(is_callback_mark, message.fields["priority"]))
+
+
+def requires_priority(message: Message) -> bool:
+    return "require" in message.fields and OPTION_TAG in map(
+        str.strip, message.joined("require").lower().split(",")
+    )
+
+
+def asserted_uris(field: str) -> tuple[Uri, ...]:
+    addresses = split_addresses(field)[:_MOST_ASSERTED]
+    return tuple(uri for entry in addresses if (uri := parse_uri(address_uri(entry))).scheme)
