@@ -22,13 +22,15 @@ class Router:
         if KSR.maxfwd.process_maxfwd(70) < 0:
             return KSR.sl.sl_send_reply(483, "Too Many Hops")
         if KSR.is_CANCEL():
-            return KSR.tm.t_relay() if KSR.tm.t_check_trans() > 0 else 1
+            return self.relay() if KSR.tm.t_check_trans() > 0 else 1
         if not KSR.is_ACK() and KSR.tmx.t_precheck_trans() > 0:
             return KSR.tm.t_check_trans()
         if KSR.tm.t_check_trans() == 0:
             return 1
         if KSR.siputils.has_totag() > 0:
-            return self.relay() if KSR.rr.loose_route() > 0 else KSR.sl.sl_send_reply(404, "Not Here")
+            return (
+                self.relay() if KSR.rr.loose_route() > 0 else KSR.sl.sl_send_reply(404, "Not Here")
+            )
 
         KSR.hdr.remove("Route")
         KSR.rr.record_route()

@@ -30,7 +30,7 @@ state_dir_option = click.option(
     default=_default_state_dir,
     envvar="RP_STATE_DIR",
     metavar="DIR",
-    help=f"The server's state. [default: {SYSTEM_STATE_DIR}, else ~/.local/state/resource-priority]",
+    help=f"The server's state. [default: {SYSTEM_STATE_DIR}, else in ~/.local/state]",
 )
 metrics_option = click.option(
     "--metrics",

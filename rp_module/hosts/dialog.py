@@ -1,14 +1,15 @@
 """What it takes to end a call from the middle: its dialog, as seen from the proxy."""
 
 import ipaddress
+from collections.abc import Iterable
 from hashlib import blake2s
 from typing import NamedTuple, Self
 
 from rp_module.sip.message import Message, decode, encode
-from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses
+from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses, uri_parameter
 
 _FORMAT = "1"
-_BETWEEN_VIAS = "\1"
+_BETWEEN_INVITES = "\1"
 # Room for requests that were sent but not yet seen here (RFC 3261 section 12.2.2 allows gaps).
 _CSEQ_GAP = 10
 
@@ -19,6 +20,11 @@ class Outgoing(NamedTuple):
     next_hop: str
     socket: str
     headers: str
+
+
+class Invite(NamedTuple):
+    handle: str  # the host's name for its transaction
+    via: str  # the topmost
 
 
 def call_key(call_id: str, callers_tag: str) -> str:
@@ -34,7 +40,7 @@ class Dialog(NamedTuple):
 
     call_id: str
     uri: str
-    vias: str  # of each INVITE that is still pending, since a call may fork or spiral
+    pending: str  # the INVITEs that are still open: a call may fork or spiral
     caller: str  # From
     callee: str  # To, with its tag once answered
     invite_cseq: str
@@ -53,12 +59,12 @@ class Dialog(NamedTuple):
     unanswered_probes: str = "00"  # a digit each for the caller and the callee
 
     @classmethod
-    def of_invite(cls, invite: Message, flow: tuple[str, str]) -> Self:
+    def of_invite(cls, invite: Message, flow: tuple[str, str], handle: str) -> Self:
         cseq = str(invite.cseq)
         return cls(
             invite.first("call-id"),
             invite.start_line[1] if not invite.status else "",
-            _via_of(invite),
+            f"{handle} {_via_of(invite)}",
             invite.first("from"),
             invite.first("to"),
             cseq,
@@ -79,21 +85,21 @@ class Dialog(NamedTuple):
             stage="answered",
         )
 
-    def joined_by(self, other: Self) -> Self:
-        vias = dict.fromkeys((*self._pending, *other._pending))
-        return self._replace(vias=_BETWEEN_VIAS.join(vias))
-
-    def without(self, invite: Message) -> Self:
-        vias = (via for via in self._pending if via != _via_of(invite))
-        return self._replace(vias=_BETWEEN_VIAS.join(vias))
-
-    def forks(self) -> list[Self]:
-        """One for each pending INVITE."""
-        return [self._replace(vias=via) for via in self._pending]
-
     @property
-    def _pending(self) -> list[str]:
-        return self.vias.split(_BETWEEN_VIAS) if self.vias else []
+    def invites(self) -> list[Invite]:
+        entries = self.pending.split(_BETWEEN_INVITES) if self.pending else ()
+        return [Invite(*entry.split(" ", 1)) for entry in entries]
+
+    def joined_by(self, other: Self) -> Self:
+        return self._with(dict.fromkeys(self.invites + other.invites))
+
+    def without(self, request: Message) -> Self:
+        """Less the INVITE that this request is, or cancels."""
+        branch = uri_parameter(_via_of(request), "branch")
+        return self._with(one for one in self.invites if uri_parameter(one.via, "branch") != branch)
+
+    def _with(self, invites: Iterable[Invite]) -> Self:
+        return self._replace(pending=_BETWEEN_INVITES.join(map(" ".join, invites)))
 
     def pack(self) -> bytes:
         text = "\0".join((_FORMAT, *self))
@@ -118,11 +124,11 @@ class Dialog(NamedTuple):
         target = self.callee_contact or self.callee
         return _outgoing(method, target, routes[::-1], flow, ends + headers)
 
-    def replica(self, method: str, headers: str = "") -> str:
-        """A request that matches the transaction of one of `forks` (RFC 3261 section 17.2.3)."""
+    def cancel(self, invite: Invite, headers: str) -> str:
+        """The CANCEL that the caller might have sent (RFC 3261 section 9.1)."""
         return (
-            f"{method} {self.uri} SIP/2.0\r\nVia: {self.vias}\r\nFrom: {self.caller}\r\n"
-            f"To: {self.callee}\r\nCall-ID: {self.call_id}\r\nCSeq: {self.invite_cseq} {method}\r\n"
+            f"CANCEL {self.uri} SIP/2.0\r\nVia: {invite.via};rport\r\nFrom: {self.caller}\r\n"
+            f"To: {self.callee}\r\nCall-ID: {self.call_id}\r\nCSeq: {self.invite_cseq} CANCEL\r\n"
             f"Max-Forwards: 70\r\n{headers}Content-Length: 0\r\n\r\n"
         )
 
@@ -137,7 +143,7 @@ class Dialog(NamedTuple):
 
 
 def _via_of(invite: Message) -> str:
-    return invite.joined("via").replace(_BETWEEN_VIAS, " ")
+    return invite.first("via").partition(",")[0].replace(_BETWEEN_INVITES, " ")
 
 
 def _above_ours(routes: list[str], socket: str) -> list[str]:

@@ -8,13 +8,16 @@ from functools import partial
 from rp_module import series
 from rp_module.admission.ledger import Event, Happening, Session, State
 from rp_module.hosts.answers import preempted, preemption_reason
-from rp_module.hosts.dialog import Dialog
+from rp_module.hosts.dialog import Dialog, Invite
 from rp_module.hosts.host import TimerHost
 from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.self_cancel import SelfCancel
+from rp_module.hosts.transactions import invite_key
+
+Errand = Callable[[], bool | None]  # True if it is not finished yet
 
 _MOST_UNANSWERED_PROBES = 2
 _PROBE_PATIENCE = 32.0  # a non-INVITE transaction's life
-_CUT_OFF_TRIES = 3  # a victim's worker may still be about to create its transaction
 _RESUMPTIONS = {
     Happening.RESUME: "admitted",
     Happening.REFUSED: "blocked",
@@ -29,20 +32,28 @@ class Errands:
     def __init__(self, runtime: Runtime, host: TimerHost) -> None:
         self._runtime = runtime
         self._host = host
-        self._waiting: deque[Callable[[], None]] = deque()
-        self.resumption = ""  # for the request that is being resumed
+        self._waiting: deque[Errand] = deque()
+        self._resumption = ""
 
     def run(self) -> bool:
         """True if some are left."""
         while self._waiting and not self._host.is_spent():
+            errand = self._waiting.popleft()
             try:
-                self._waiting.popleft()()
+                if errand():
+                    self._waiting.appendleft(errand)
+                    break
             except Exception as error:
                 self._runtime.fail("timer", error)
         return bool(self._waiting)
 
-    def resume(self, handle: str, how: str) -> None:
-        self._waiting.append(partial(self._resume, handle, how))
+    def resume(self, handle: str, how: str, session: Session | None = None) -> None:
+        self._waiting.append(partial(self._resume, handle, how, session))
+
+    def take_resumption(self) -> str:
+        """What is to become of the request that is being resumed."""
+        how, self._resumption = self._resumption, ""
+        return how
 
     def take(self, event: Event, now: float) -> None:
         session = event.session
@@ -52,11 +63,11 @@ class Errands:
                 counters, pool = self._runtime.counters, session.claim.pool
                 counters.add(series.queue_wait_bucket(pool, waited))
                 counters.add((series.QUEUE_WAIT, pool, "sum"), waited)
-            self.resume(session.handle, how)
+            self.resume(session.handle, how, session)
         elif event.happening is Happening.PREEMPTED:
             self._preempt(event)
         elif event.happening is Happening.REMIND:
-            self._waiting.append(partial(self._host.remind, Dialog.unpack(session.claim.data)))
+            self._waiting.append(partial(self._host.answer, session.handle, 182, "Queued", ""))
         else:
             self._waiting.append(partial(self._check, session.claim.key))
 
@@ -84,9 +95,14 @@ class Errands:
         level = self._runtime.policy.levels.get(session.claim.value)
         return level is None or level.algorithm == "queue"
 
-    def _resume(self, handle: str, how: str) -> None:
-        self.resumption = how
+    def _resume(self, handle: str, how: str, session: Session | None) -> None:
+        self._resumption = how
         self._host.resume(handle)
+        if self.take_resumption() and session:
+            # The request has been cancelled in the meantime.
+            self._runtime.count_cancelled(session.claim.value)
+            if how == "admitted":
+                self._runtime.ledger.release(session.claim.key, time.time())
 
     def _preempt(self, event: Event) -> None:
         runtime, session, claim = self._runtime, event.session, event.session.claim
@@ -102,13 +118,11 @@ class Errands:
         )
         pool, dialog = runtime.policy.pools.get(claim.pool), Dialog.unpack(claim.data)
         if session.state is State.WAITING:
-            self.resume(session.handle, "preempted")
+            self.resume(session.handle, "preempted", session)
         elif session.state is State.ANSWERED:
             self._waiting.append(partial(self._hang_up, dialog, preemption_reason(pool)))
         else:
-            self._waiting.extend(
-                partial(self._cut_off, fork, preempted(pool)) for fork in dialog.forks()
-            )
+            self._waiting.extend(self._cut_off(dialog, preempted(pool)))
 
     def _hang_up(self, dialog: Dialog, headers: str = "") -> None:
         # Each BYE is built from our own record, so no answer to one can take the other away.
@@ -119,11 +133,19 @@ class Errands:
         finally:
             self._host.send(dialog.to_caller("BYE", headers))
 
-    def _cut_off(self, dialog: Dialog, answer: tuple[int, str, str], tries: int = 1) -> None:
-        code, phrase, headers = answer
-        if not self._host.cut_off(dialog, code, phrase, headers) and tries < _CUT_OFF_TRIES:
-            time.sleep(0.002)
-            self._waiting.appendleft(partial(self._cut_off, dialog, answer, tries + 1))
+    def _cut_off(self, dialog: Dialog, answer: tuple[int, str, str]) -> list[Errand]:
+        """End a ringing call. The callee's CANCEL gets the same headers as the caller's answer."""
+        steps: list[Errand] = []
+        for invite in dialog.invites:
+            cancel = SelfCancel(dialog.cancel(invite, answer[2]), dialog.caller_socket)
+            steps += [cancel.progress] if answer[2] else []
+            steps.append(partial(self._answer_caller, dialog, invite, answer))
+        return steps
+
+    def _answer_caller(self, dialog: Dialog, invite: Invite, answer: tuple[int, str, str]) -> None:
+        note = self._runtime.transactions.get(invite_key(dialog, invite))
+        if not (note and note.failed):  # else a quick callee's 487 has already brought it about
+            self._host.answer(invite.handle, *answer)
 
     def _check(self, key: str) -> None:
         """A session's deadline has passed."""
@@ -134,7 +156,7 @@ class Errands:
             if session is None or session.state is State.WAITING:
                 return
             dialog = Dialog.unpack(session.claim.data)
-            if session.state is State.RINGING and not dialog.vias:
+            if session.state is State.RINGING and not dialog.pending:
                 runtime.ledger.release(key, now)
                 return
         end = session.since + timers.max_duration
@@ -169,6 +191,4 @@ class Errands:
         if session.state is State.ANSWERED:
             self._hang_up(dialog)
         else:
-            self._waiting.extendleft(
-                partial(self._cut_off, fork, _TIMED_OUT) for fork in dialog.forks()
-            )
+            self._waiting.extend(self._cut_off(dialog, _TIMED_OUT))

@@ -43,8 +43,8 @@ class Forwarding:
 
     def send(self, message: Message, plan: Plan) -> Next:
         host = self._host
-        if plan.count:
-            plan = self.count(plan, plan.count[-1])
+        if plan.labels:
+            plan = self.count(plan, plan.labels[-1])
         if plan.stage == "judged":
             self._write_token(message, plan)
         if plan.stage != "sent" and not plan.per_branch:
@@ -71,7 +71,10 @@ class Forwarding:
                 return Next.STOP
         if plan.needs_ledger:
             self._places.failed(message, linger=False)
-        host.reply(503, "Service Unavailable", "", stateful=True)
+        answer = (
+            (487, "Request Terminated") if host.is_cancelled() else (503, "Service Unavailable")
+        )
+        host.reply(*answer, "", stateful=True)
         return Next.STOP
 
     def branch(self, message: Message, plan: Plan) -> None:
@@ -87,28 +90,27 @@ class Forwarding:
             return Next.GO_ON
         if plan.needs_ledger and self._places.was_taken(message) and not runtime.policy.monitor:
             # The callee's 487 has overtaken the final response that the timer is about to send.
+            self._places.failed(message, linger=False)
             host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
             return Next.STOP
         if plan.hops[1:] and host.failure_is_the_hops():
             host.remember(dump_plan(plan._replace(hops=plan.hops[1:])))
             host.set_next_hop(plan.hops[1])
             return Next.ROUTED
-        if plan.count:
-            plan = self.count(plan, "cancelled")
         if plan.needs_ledger:
             self._places.failed(message, linger=script_goes_on)
         if script_goes_on:
             # Wherever the script tries next is its own choice.
-            host.remember(dump_plan(plan._replace(hops=())))
+            host.remember(dump_plan(plan._replace(hops=(), labels=())))
             if plan.hops:
                 host.set_next_hop(None)
         return Next.GO_ON
 
     def count(self, plan: Plan, outcome: str) -> Plan:
-        if plan.count:
+        if plan.labels:
             self._runtime.counters.withdraw()
-            self._runtime.counters.add((series.REQUESTS, *plan.count[:2], outcome))
-        return plan._replace(count=())
+            self._runtime.counters.add((series.REQUESTS, *plan.labels[:2], outcome))
+        return plan._replace(labels=())
 
     def refuse(self, message: Message, plan: Plan, outcome: str) -> Next:
         runtime = self._runtime
@@ -132,7 +134,7 @@ class Forwarding:
     def _admit(self, message: Message, plan: Plan) -> Next:
         runtime, host, policy = self._runtime, self._host, self._runtime.policy
         pool = policy.pools.get(plan.pool)
-        dialog = Dialog.of_invite(message, host.flow())
+        dialog = Dialog.of_invite(message, host.flow(), host.transaction())
         claim = Claim(
             call_key_of(message),
             ascii(dialog.call_id[:100])[1:-1][:200],
@@ -147,7 +149,7 @@ class Forwarding:
         now = time.time()
         deadline = now + policy.sessions.ring_timeout
         verdict = runtime.ledger.admit(
-            claim, now, deadline, may_wait=plan.stage == "judged" or bool(plan.count)
+            claim, now, deadline, may_wait=plan.stage == "judged" or bool(plan.labels)
         )
         if verdict is Verdict.KNOWN:
             state = self._places.join(claim, dialog, deadline)
@@ -159,6 +161,8 @@ class Forwarding:
                 host.reply(482, "Loop Detected", "", stateful=True)
                 return Next.STOP
         elif verdict is Verdict.FULL:
+            if plan.callers:  # it never got through, which is all the more reason to call back
+                runtime.ledger.note_emergency_contact(plan.callers, now)
             return self.refuse(message, plan, "blocked")
         elif verdict is not Verdict.ADMITTED:
             if policy.monitor:
@@ -210,8 +214,8 @@ class Forwarding:
         if plan.emergency or plan.stage == "sent" or self._runtime.policy.monitor:
             return plan
         self._host.remove_header(HEADER)
-        count = (*plan.count[:2], "stripped") if plan.count and plan.granted else plan.count
-        return plan._replace(granted=(), marks=(), per_branch=False, signs=False, count=count)
+        count = (*plan.labels[:2], "stripped") if plan.labels and plan.granted else plan.labels
+        return plan._replace(granted=(), marks=(), per_branch=False, signs=False, labels=count)
 
     def _write_token(self, message: Message, plan: Plan) -> None:
         in_ledger = plan.needs_ledger or bool(plan.awaits)

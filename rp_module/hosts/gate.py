@@ -66,7 +66,7 @@ class Gate:
             self._account(message, request, decision, plan)
             self._passports.count(message, findings)
         else:
-            plan = plan._replace(count=())
+            plan = plan._replace(labels=())
         if policy.monitor:
             host.publish(Result(decision.outcome))
             return plan._replace(marks=None, per_branch=False, tokens=(), hops=()), decision
@@ -160,8 +160,8 @@ class Gate:
 
     def _account(self, message: Message, request: Request, decision: Decision, plan: Plan) -> None:
         counters = self._runtime.counters
-        if plan.count:
-            counters.add_tentatively((series.REQUESTS, *plan.count))
+        if plan.labels:
+            counters.add_tentatively((series.REQUESTS, *plan.labels))
         else:
             labels = series.level_labels(decision.counted_as)
             counters.add((series.REQUESTS, *labels, decision.outcome))

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Literal, NamedTuple, Protocol
 
 from rp_module.decision.request import Sender
-from rp_module.hosts.dialog import Dialog, Outgoing
+from rp_module.hosts.dialog import Outgoing
 from rp_module.sip.message import Message
 
 Severity = Literal["notice", "warning", "error"]
@@ -100,6 +100,11 @@ class Host(Protocol):
     def limit_silence(self, seconds: float | None) -> None:
         """How long the next hop may take over its first response. None: the host's own limit."""
 
+    def transaction(self) -> str:
+        """Its handle, without spaces. The transaction is created if need be."""
+
+    def is_cancelled(self) -> bool: ...
+
     def relay(self) -> bool: ...
 
     def failure_is_the_hops(self) -> bool:
@@ -113,16 +118,12 @@ class TimerHost(Protocol):
     """The timer process has no message in hand."""
 
     def resume(self, handle: str) -> None:
-        """Have `Engine.resumed` called with the held request in hand."""
+        """Have `Engine.resumed` called with the held request in hand, if it is still open."""
 
     def send(self, request: Outgoing) -> None: ...
 
-    def remind(self, dialog: Dialog) -> None:
-        """Repeat the 182."""
-
-    def cut_off(self, dialog: Dialog, code: int, phrase: str, headers: str) -> bool:
-        """CANCEL a ringing call and answer its caller, both with these headers.
-        False if there is no such transaction."""
+    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+        """Respond to an open INVITE. After a final response the host cancels its branches."""
 
     def is_spent(self) -> bool:
         """Whether it can do no more of the above until it calls the timer again."""

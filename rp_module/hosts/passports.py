@@ -12,10 +12,13 @@ from rp_module.hosts.plan import Plan
 from rp_module.hosts.runtime import Runtime
 from rp_module.passport.certificates import CertificateStore
 from rp_module.passport.examination import examine, read_call
+from rp_module.passport.identity import claims_sph
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import Verification, Verifier
+from rp_module.passport.verifier import Call, Verification, Verifier
 from rp_module.policy.model import Passport
 from rp_module.sip.message import Message
+from rp_module.sip.rvalue import namespace_of
+from rp_module.sip.uri import parse_uri
 
 
 class Findings(NamedTuple):
@@ -40,7 +43,7 @@ class Passports:
         self._follow_policy()
         now = time.time()
         emergency = runtime.judge.is_emergency(request.uri)
-        found = examine(message, read_call(message, emergency), self._verifier, now)
+        found = examine(message, self._read_call(message, emergency), self._verifier, now)
         if runtime.policy.passport:
             lifetime = 2 * runtime.policy.passport.freshness
             key = call_key_of(message)
@@ -74,7 +77,11 @@ class Passports:
         self._follow_policy()
         if not plan.signs or self._signer is None:
             return
-        call = read_call(message, plan.emergency, self._keeps_asserted(message))
+        call = self._read_call(message, plan.emergency, self._keeps_asserted(message))
+        if user := host.sender().user:  # From is only what a subscriber claims to be
+            call = call._replace(origins=(parse_uri(user),))
+        if plan.callback and not self._has_sph(message, plan, outgoing):
+            covered -= {value for value in covered if namespace_of(value) == "esnet"}
         unsigned = [value for value in self._runtime.policy.levels if value in outgoing - covered]
         now = time.time()
         if identity := self._signer.sign(unsigned, call, plan.callback, now):
@@ -82,6 +89,17 @@ class Passports:
             if "date" not in message.fields:  # RFC 8224 section 6.1
                 host.add_header("Date", formatdate(now, usegmt=True))
             self._runtime.counters.add((series.PASSPORTS, "signed"))
+
+    def _read_call(self, message: Message, emergency: bool, with_asserted: bool = True) -> Call:
+        numbers = self._runtime.policy.emergency.numbers
+        return read_call(message, emergency, with_asserted)._replace(dial_strings=numbers)
+
+    def _has_sph(self, message: Message, plan: Plan, outgoing: set[str]) -> bool:
+        """Whether a token that goes on tells the next hop of the callback already."""
+        return any(
+            claims and outgoing.issuperset(claims) and claims_sph(message.fields["identity"][line])
+            for line, claims in plan.tokens
+        )
 
     def _keeps_asserted(self, message: Message) -> bool:
         if "p-asserted-identity" not in message.fields:

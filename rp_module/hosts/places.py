@@ -57,12 +57,18 @@ class Places:
             if session is None or session.state is State.ANSWERED:
                 return
             dialog = Dialog.unpack(session.claim.data).without(invite)
-            if dialog.vias:
+            if dialog.pending:
                 runtime.ledger.update(key, None, dialog.pack())
             elif linger and session.state is State.RINGING:
                 runtime.ledger.update(key, now + _LINGER_SECONDS, dialog.pack())
-            else:
-                runtime.ledger.release(key, now)
+            elif runtime.ledger.release(key, now) and session.state is State.WAITING:
+                runtime.count_cancelled(session.claim.value)
+
+    def cancelled(self, cancel: Message) -> None:
+        """A host may end a held request without running its failure route."""
+        session = self._runtime.ledger.get(call_key_of(cancel))
+        if session and session.state is State.WAITING:
+            self.failed(cancel, linger=False)
 
     def answered(self, response: Message) -> bool:
         """A 2xx to INVITE or UPDATE. False if it sets up a call that holds no place."""
@@ -88,7 +94,11 @@ class Places:
             return True
         # It has crossed our CANCEL, or it is a fork's second answer. Its end is the timer's job.
         flow = runtime.host.flow()
-        stray = Dialog.of_invite(response, flow).answered_by(response, flow, now)._replace(vias="")
+        stray = (
+            Dialog.of_invite(response, flow, "")
+            .answered_by(response, flow, now)
+            ._replace(pending="")
+        )
         pool = "" if note.failed or session else note.place
         return not runtime.inbox.post("stray", stray.pack().hex(), pool)
 

@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     callee: str = ""
     value: str = ""  # the one that ranks it
     callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
-    count: tuple[str, ...] = ()  # its labels, until admission has settled its outcome
+    labels: tuple[str, ...] = ()  # uncounted until admission has settled its outcome
     awaits: str = ""  # the certificate without which it cannot be judged
     stage: str = "judged"  # then waited, if it was held; and sent
     units_before: int = 0  # of a session whose re-INVITE asks for more

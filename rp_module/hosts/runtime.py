@@ -56,6 +56,10 @@ class Runtime:
         self.journal.error(stage, error)
         self.counters.add((series.ERRORS, stage))
 
+    def count_cancelled(self, value: str) -> None:
+        """For a request that ended while it was held."""
+        self.counters.add((series.REQUESTS, *series.value_labels(value), "cancelled"))
+
     @cached_property
     def counters(self) -> Counters:
         return Counters(self.state_dir)

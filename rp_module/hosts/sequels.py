@@ -27,6 +27,8 @@ class Sequels:
     def request(self, message: Message) -> Next:
         runtime, host = self._runtime, self._host
         method = message.method
+        if method == "CANCEL":
+            self._places.cancelled(message)
         if (method == "INVITE" or not _JUDGED.isdisjoint(message.fields)) and not self._judge(
             message
         ):

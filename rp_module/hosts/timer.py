@@ -73,6 +73,8 @@ class Timer:
                 self._fetching.append((deadline, handle, url))
 
     def _poll_ledger(self) -> None:
+        if self.errands.run():
+            return  # a poll tells the other nodes that the last one's victims have been told
         now = time.time()
         for event in self._runtime.ledger.poll(now):
             self.errands.take(event, now)

@@ -8,6 +8,7 @@ import mmap
 import re
 from typing import NamedTuple
 
+from rp_module.hosts.dialog import Dialog, Invite
 from rp_module.sip.message import Message
 
 _BUCKETS, _WAYS, _KEY_SIZE, _NOTE_SIZE = 1 << 14, 8, 8, 128
@@ -30,6 +31,11 @@ def transaction_key(message: Message, via_depth: int = 0) -> int:
     branch = branches[via_depth] if len(branches) > via_depth else ""
     # The seed of `hash` is secret and, since the workers are forks, the same in all of them.
     return hash((branch, message.first("call-id"), *message.first("cseq").split()))
+
+
+def invite_key(dialog: Dialog, invite: Invite) -> int:
+    branch = "".join(_BRANCH.findall(invite.via)[:1])
+    return hash((branch, dialog.call_id, dialog.invite_cseq, "INVITE"))
 
 
 class Transactions:

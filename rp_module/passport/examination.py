@@ -23,7 +23,9 @@ def read_call(message: Message, emergency: bool, with_asserted: bool = True) -> 
     )
 
 
-def examine(message: Message, call: Call, verifier: Verifier, now: float) -> dict[int, Verification]:
+def examine(
+    message: Message, call: Call, verifier: Verifier, now: float
+) -> dict[int, Verification]:
     """By the token's place among the Identity lines."""
     found: dict[int, Verification] = {}
     for line, header in enumerate(message.fields.get("identity", ())):

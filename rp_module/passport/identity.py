@@ -103,6 +103,14 @@ def decode_object(part: bytes, name: str) -> JsonObject:
     return value
 
 
+def claims_sph(identity_header: str) -> bool:
+    """Whether the token has an sph claim, valid or not."""
+    try:
+        return "sph" in decode_object(split_header(identity_header)[0][1], "payload")
+    except PassportError:
+        return False
+
+
 def encode_bytes(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 

@@ -26,7 +26,7 @@ def _starter(directory, cleanup):
             assert not re.search(r"Traceback|BUG|core was|by a signal (6|11)", proxy.log)
         finally:
             proxy.close()
-            print(proxy.log[-6000:])
+            print(proxy.log[-3000:])
 
     def start(policy, started=True, **options):
         assert find_server(HOST), f"{HOST} is not installed"

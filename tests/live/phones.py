@@ -29,7 +29,7 @@ def offers(message):
 
 
 class Phone:
-    """A socket. What it is not yet asked for stays in `unread`; `heard` has everything, in order."""
+    """A socket. What is not yet asked for stays in `unread`; `heard` has all, in order."""
 
     def __init__(self, line):
         self.line = line
@@ -130,10 +130,12 @@ class Call:
         """The next with that status; without one, the final one. A failure is acknowledged."""
         cseq = [str(self.leg.cseq), method or self._last[0]]
         response = self.phone.next(
-            lambda m: self.owns(m)
-            and m.first("cseq").split() == cseq
-            and address_tag(m.first("from")) == self.leg.tag
-            and (m.status == status or m.status >= 200),
+            lambda m: (
+                self.owns(m)
+                and m.first("cseq").split() == cseq
+                and address_tag(m.first("from")) == self.leg.tag
+                and (m.status == status or m.status >= 200)
+            ),
             seconds,
         )
         if response.status >= 300 and cseq[1] == "INVITE":

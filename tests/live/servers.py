@@ -40,7 +40,11 @@ def free_port():
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8
     while True:
         port = random.SystemRandom().randrange(12000 + worker, 32000, 8)
-        with suppress(OSError), socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+        with (
+            suppress(OSError),
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+        ):
             tcp.bind(("127.0.0.1", port))
             udp.bind(("127.0.0.1", port))
             if port not in _ports_given:
@@ -244,8 +248,12 @@ class Proxy:
 
     def counted(self, outcome=None, value=None):
         """rp_requests_total; `value` is an r-value or "none.none"."""
-        labels = dict(zip(("namespace", "priority"), value.split("."), strict=True)) if value else {}
-        return self.metric("rp_requests_total", **labels, **({"outcome": outcome} if outcome else {}))
+        labels = (
+            dict(zip(("namespace", "priority"), value.split("."), strict=True)) if value else {}
+        )
+        return self.metric(
+            "rp_requests_total", **labels, **({"outcome": outcome} if outcome else {})
+        )
 
     def status(self):
         return ask(self.state_dir, "status")

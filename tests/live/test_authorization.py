@@ -34,7 +34,11 @@ def test_each_way_in_passes_the_authorized_and_refuses_the_rest(start_proxy, way
     caller, callee = proxy.connect(core, "dsn.immediate")
     assert values(callee.invite) == ["dsn.immediate"]
     caller.hang_up(callee)
-    assert offers(core.send("dsn.flash").response(403)) == ["dsn.immediate", "dsn.priority", "dsn.routine"]
+    assert offers(core.send("dsn.flash").response(403)) == [
+        "dsn.immediate",
+        "dsn.priority",
+        "dsn.routine",
+    ]
     # With no digest to offer, a challenge would be a dead end.
     proxy.phone().send("dsn.routine").response(403)
     assert values(proxy.passes(proxy.phone().send())) == []
@@ -138,11 +142,24 @@ def test_malformed_values_may_be_rejected(proxy):
 
 @pytest.mark.parametrize(
     "method",
-    ["INVITE", "PRACK", "UPDATE", "REFER", "MESSAGE", "SUBSCRIBE", "NOTIFY", "REGISTER", "INFO", "PUBLISH"],
+    [
+        "INVITE",
+        "PRACK",
+        "UPDATE",
+        "REFER",
+        "MESSAGE",
+        "SUBSCRIBE",
+        "NOTIFY",
+        "REGISTER",
+        "INFO",
+        "PUBLISH",
+    ],
 )
 def test_every_method_is_judged(proxy, method):
     core = proxy.phone("127.0.0.2")
     core.send("dsn.flash", method=method).response(403)
-    assert values(proxy.passes(core.send("dsn.priority", method=method), method)) == ["dsn.priority"]
+    assert values(proxy.passes(core.send("dsn.priority", method=method), method)) == [
+        "dsn.priority"
+    ]
     challenged = proxy.phone().send("dsn.flash", method=method).log_in("chief")
     assert values(proxy.passes(challenged, method)) == ["dsn.flash"]

@@ -194,7 +194,10 @@ VIDEO = sdp("audio", "video")
 
 def test_cost_comes_from_the_sdp_even_inside_a_multipart_body(start_proxy):
     proxy = start_proxy(MEDIA)
-    parts = f"--b\r\nContent-Type: text/plain\r\n\r\nm=audio 1\r\n--b\r\nContent-Type: application/sdp\r\n\r\n{VIDEO}\r\n--b--\r\n"
+    parts = (
+        "--b\r\nContent-Type: text/plain\r\n\r\nm=audio 1\r\n"
+        f"--b\r\nContent-Type: application/sdp\r\n\r\n{VIDEO}\r\n--b--\r\n"
+    )
     phone = proxy.phone()
     caller = phone.send(None, "Content-Type: multipart/mixed; boundary=b", body=parts)
     proxy.callee.incoming(caller).pick_up(caller, body=VIDEO)
@@ -258,7 +261,9 @@ def test_a_pool_for_each_callee_is_busy_when_full(start_proxy, way):
 
 def test_a_forged_to_tag_gets_no_call_past_the_pool(start_proxy, way):
     proxy = start_proxy(ONE_LINE, way=way)
-    forged = proxy.phone().prepare(proxy.callee.uri, routes=[f"<{proxy.uri};lr;rp={'0' * 20};rpg=s>"])
+    forged = proxy.phone().prepare(
+        proxy.callee.uri, routes=[f"<{proxy.uri};lr;rp={'0' * 20};rpg=s>"]
+    )
     forged.leg.remote += ";tag=forged"
     forged.send("INVITE").response(488)
     assert not proxy.callee.requests("INVITE")

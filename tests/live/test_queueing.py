@@ -90,7 +90,8 @@ def test_a_resumed_call_goes_on_just_as_one_that_never_waited(start_proxy, new_c
         peers:
           core: {{addresses: [{CORE}], allow: [ets.2, dsn.routine], unauthorized: downgrade}}
           carrier: {{addresses: [127.0.0.9], egress: {{strip: [dsn]}}}}
-        routes: [{{pool: trunk, retarget: "sip:desk@example.com", to: ["{first.uri}", "{second.uri}"]}}]
+        routes:
+          - {{pool: trunk, retarget: "sip:desk@example.com", to: ["{first.uri}", "{second.uri}"]}}
         pools: {{trunk: {{capacity: 1, queue: {{length: 5}}}}}}
         """,
         way=way,

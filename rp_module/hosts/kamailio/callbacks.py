@@ -72,7 +72,7 @@ class Callbacks:
         return 1
 
     def rp_resumed(self, _: object = None) -> int:
-        return self._engine.resumed(self._timer[0].errands.resumption)
+        return self._engine.resumed(self._timer[0].errands.take_resumption())
 
     # Under KEMI, Kamailio calls the rest itself; otherwise the routes of the same names do.
 
@@ -86,12 +86,12 @@ class Callbacks:
 
     def rp_on_timer(self, *_: object) -> int:
         timer, host = self._timer
-        host.holds_transaction = False
+        host.has_answered = False
         return Next.ROUTED if timer.tick() else Next.GO_ON
 
     def rp_on_errands(self, *_: object) -> int:
         timer, host = self._timer
-        host.holds_transaction = False
+        host.has_answered = False
         return Next.ROUTED if timer.errands.run() else Next.GO_ON
 
     @cached_property

@@ -1,16 +1,13 @@
 """The timer process's Kamailio."""
 
 import ipaddress
-import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
+import json
 
 import KSR
 
-from rp_module.hosts.dialog import Dialog, Outgoing
+from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.kamailio.worker import read
-from rp_module.hosts.sockets import listening_udp_sockets
 from rp_module.sip.message import encode
 
 _LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
@@ -23,23 +20,9 @@ def _hand_over(variable: str, text: str) -> None:
     KSR.pv.sets(variable, encode(text).hex())
 
 
-def _own_udp_socket() -> str:
-    for listener in listening_udp_sockets():
-        with listener:
-            host, port = listener.getsockname()[:2]
-            return (
-                f"udp:[{host}]:{port}"
-                if listener.family == socket.AF_INET6
-                else f"udp:{host}:{port}"
-            )
-    return ""
-
-
 class KamailioTimer:
     def __init__(self) -> None:
-        self.holds_transaction = False  # tm lets go of it only when the timer's route ends
-        self._own_message = read(KSR.kx.get_msgbuf)
-        self._own_socket = _own_udp_socket()
+        self.has_answered = False  # in this turn
         self._counted = {"accepted": 0, "shed": 0}
         self._listed: set[str] = set()
 
@@ -57,49 +40,18 @@ class KamailioTimer:
         _hand_over("$var(rp_text)", request.headers)
         KSR.route("_RP_SEND")
 
-    def remind(self, dialog: Dialog) -> None:
-        self._answer(dialog, 182, "Queued", "")
-
-    def cut_off(self, dialog: Dialog, code: int, phrase: str, headers: str) -> bool:
-        # tm puts a Reason of any other protocol than SIP into its CANCEL only when it copies
-        # it from the caller's. So it is handed one, and its 200 is sent to ourselves.
-        with self._in_hand(dialog.replica("CANCEL", headers), self._own_socket):
-            if KSR.tm.t_lookup_cancel() < 0:
-                return False
-            KSR.tm.t_relay()
-            KSR.tm.t_release()
-        self._answer(dialog, code, phrase, headers)
-        return True
+    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+        parameters = [code, phrase, handle, "", headers, ""]
+        KSR.jsonrpcs.exec(
+            json.dumps({"jsonrpc": "2.0", "method": "tm.reply", "params": parameters})
+        )
+        # In 5.6 that command leaves its transaction as the current one, to be released twice.
+        # A look-up for the timer's own message drops it, but only the first in each turn.
+        KSR.tm.t_lookup_request()
+        self.has_answered = True
 
     def is_spent(self) -> bool:
-        return self.holds_transaction
-
-    def _answer(self, dialog: Dialog, code: int, phrase: str, headers: str) -> None:
-        # The tm.reply RPC and t_reply_callid each leave a wrong reference count behind in 5.6.
-        self.holds_transaction = True
-        with self._in_hand(dialog.replica("INVITE"), dialog.caller_source):
-            if KSR.tm.t_lookup_request() > 0 and KSR.pv.geti("$T_reply_code") < 200:
-                if headers:
-                    KSR.hdr.append_to_reply(headers)
-                KSR.tm.t_reply(code, phrase)
-
-    @contextmanager
-    def _in_hand(self, message: str, source: str) -> Iterator[None]:
-        """Put a message in the place of the one that Kamailio makes up for a timer."""
-        self._load(message)
-        try:
-            if source:
-                KSR.corex.set_source_address(source)
-            if self._own_socket:
-                KSR.corex.set_recv_socket(self._own_socket)
-            KSR.force_rport()
-            yield
-        finally:
-            self._load(self._own_message)
-
-    def _load(self, message: str) -> None:
-        _hand_over("$var(rp_text)", message)
-        KSR.route("_RP_LOAD")
+        return self.has_answered
 
     def set_switches(self, switches: Switches) -> None:
         KSR.pv.seti("$shv(rp_plain)", 0)

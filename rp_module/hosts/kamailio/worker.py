@@ -1,5 +1,6 @@
 """A SIP worker's Kamailio. Pseudo-variable names here are constants: wire text is only a value."""
 
+import re
 from collections.abc import Callable
 
 import KSR
@@ -59,9 +60,10 @@ class KamailioWorker:
         KSR.hdr.remove(name)
 
     def remove_header_line(self, name: str, value: str) -> None:
-        if value.isascii() and "\0" not in value:
-            for spelling in (name, "y") if name == "Identity" else (name,):
-                KSR.textops.remove_hf_match(spelling, "eq", value)
+        # KSR takes no stray bytes, so a line that has some is found by its longest clean part.
+        part = max(re.split("[^\x01-\x7f]", value), key=len)
+        for spelling in (name, "y") if name == "Identity" else (name,):
+            KSR.textops.remove_hf_match(spelling, "eq" if part == value else "in", part)
 
     def add_header(self, name: str, value: str) -> None:
         KSR.hdr.append(f"{name}: {value}\r\n")
@@ -100,8 +102,8 @@ class KamailioWorker:
     def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None:
         if headers:
             KSR.hdr.append_to_reply(headers)
-        if stateful and KSR.tmx.t_is_request_route() > 0:
-            KSR.tm.t_newtran()
+        if stateful:
+            self.transaction()
         KSR.sl.send_reply(code, phrase)
 
     def challenge(self) -> None:
@@ -120,11 +122,17 @@ class KamailioWorker:
         else:
             KSR.route("_RP_USUAL_SILENCE")
 
+    def transaction(self) -> str:
+        return f"{KSR.pv.get('$T(id_index_n)')}:{KSR.pv.get('$T(id_label)')}"
+
+    def is_cancelled(self) -> bool:
+        return KSR.tm.t_is_canceled() > 0
+
     def relay(self) -> bool:
         return KSR.tm.t_relay() > 0
 
     def failure_is_the_hops(self) -> bool:
-        if KSR.tm.t_is_canceled() > 0:
+        if self.is_cancelled():
             return False
         if KSR.tm.t_branch_timeout() > 0:
             # A call that rang unanswered was not met with silence.
@@ -134,5 +142,5 @@ class KamailioWorker:
     def suspend(self, seconds: float, queued: bool) -> str | None:
         KSR.pv.seti("$var(rp_number)", min(round(seconds * 1000), _LONGEST_SUSPENSION_MS))
         KSR.pv.seti("$var(rp_flag)", int(queued))
-        KSR.route("_RP_SUSPEND")
-        return read(KSR.pv.get, "$var(rp_text)") or None
+        handle = self.transaction()
+        return handle if KSR.route("_RP_SUSPEND") > 0 else None
