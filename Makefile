@@ -1,12 +1,13 @@
 # Kamailio embeds the system's Python, so the environment is built from that one.
 PYTHON := /usr/bin/python3
 BIN := .venv/bin
+PYTEST_OPTIONS := -n 2
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git
+TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
 
-.PHONY: run demo test lint server-setup test-setup
+.PHONY: run demo test test-kamailio6 lint server-setup test-setup
 
 run: server-setup
 	@exec $(BIN)/python -m scripts.playground
@@ -16,6 +17,14 @@ demo: server-setup
 
 test: test-setup
 	$(BIN)/pytest -q -n 2
+
+# In a Debian 13 root, once with each of Kamailio's Python modules.
+test-kamailio6: server-setup
+	@scripts/install-packages mmdebstrap
+	for module in app_python3 app_python3s; do \
+		scripts/in-debian13 RP_TEST_PYTHON_MODULE=$$module \
+			pytest -q -p no:cacheprovider -m server $(PYTEST_OPTIONS) tests/live || exit; \
+	done
 
 lint: test-setup
 	$(BIN)/ruff check .

@@ -5,13 +5,22 @@ import resource_priority as rp
 
 
 def mod_init():
-    return Router()
+    """For app_python3, which calls the methods of an object."""
+    router = Router()
+    rp.attach(router)
+    return router
+
+
+def script_init():
+    """For app_python3s, which calls the script's functions."""
+    router = Router()
+    for name in ("ksr_request_route", "outgoing", "voicemail"):
+        globals()[name] = getattr(router, name)
+    rp.attach(globals())
+    return 1
 
 
 class Router:
-    def __init__(self):
-        rp.attach(self)
-
     def child_init(self, rank):
         return 0
 

@@ -11,7 +11,12 @@ from rp_module.cli.proxy_setup import ProxySetup, Tls, require_server
 from rp_module.hosts.sockets import WANTED_BUFFER
 from rp_module.shipped import SHIPPED
 
-PACKAGES = {"app_python3": "kamailio-python3-modules", "tls": "kamailio-tls-modules"}
+PYTHON_MODULES = ("app_python3", "app_python3s")
+REMEDIES = {
+    "app_python3": "install it with: apt-get install kamailio-python3-modules",
+    "app_python3s": "use app_python3, or install kamailio-python3-modules 5.7 or later",
+    "tls": "install it with: apt-get install kamailio-tls-modules",
+}
 
 
 def version_of(binary: str) -> tuple[int, ...]:
@@ -20,10 +25,15 @@ def version_of(binary: str) -> tuple[int, ...]:
     return tuple(map(int, found.groups())) if found else ()
 
 
-def has_module(binary: str, module: str) -> bool:
+def module_directories(binary: str) -> list[Path]:
     printed = subprocess.run([binary, "-I"], capture_output=True, text=True, check=False).stdout
     found = re.search(r"modules: *(\S+)", printed)
-    return not found or any(Path(path, f"{module}.so").exists() for path in found[1].split(":"))
+    return list(map(Path, found[1].split(":"))) if found else []
+
+
+def has_module(binary: str, module: str) -> bool:
+    directories = module_directories(binary)
+    return not directories or any((path / f"{module}.so").exists() for path in directories)
 
 
 def crashes_on_parallel_handshakes(version: tuple[int, ...]) -> bool:
@@ -33,11 +43,9 @@ def crashes_on_parallel_handshakes(version: tuple[int, ...]) -> bool:
 
 def command(setup: ProxySetup) -> list[str]:
     binary = require_server("kamailio", "install it with: apt-get install kamailio")
-    for module in ("app_python3", "tls") if setup.tls else ("app_python3",):
+    for module in (setup.python_module, "tls") if setup.tls else (setup.python_module,):
         if not has_module(binary, module):
-            raise click.ClickException(
-                f"Kamailio lacks {module}; install it with: apt-get install {PACKAGES[module]}"
-            )
+            raise click.ClickException(f"Kamailio lacks {module}; {REMEDIES[module]}")
     one_tcp_worker = setup.tls and crashes_on_parallel_handshakes(version_of(binary))
     lines = [
         "#!KAMAILIO",
@@ -48,6 +56,8 @@ def command(setup: ProxySetup) -> list[str]:
         f"#!define NEXT_HOP {quoted(setup.next_hop)}",
         f"#!define RP_SCRIPT {quoted(setup.script)}",
     ]
+    if setup.python_module == "app_python3s":
+        lines.append("#!define RP_APP_PYTHON3S")
     if setup.realms:
         lines.append(f"#!define REALMS {quoted(','.join(setup.realms))}")
         lines.append(f"#!define FIRST_REALM {quoted(setup.realms[0])}")

@@ -25,6 +25,7 @@ class ProxySetup(NamedTuple):
     realms: tuple[str, ...]
     tls: Tls | None
     memory: int  # shared, in megabytes
+    python_module: str = "app_python3"  # Kamailio's
 
 
 def find_server(name: str) -> str | None:

@@ -58,6 +58,13 @@ _COMMANDS = {"kamailio": kamailio_proxy.command}
 @click.option(
     "--memory", type=click.IntRange(16), default=512, show_default=True, help="Shared, in MB."
 )
+@click.option(
+    "--python-module",
+    type=click.Choice(kamailio_proxy.PYTHON_MODULES),
+    default="app_python3",
+    show_default=True,
+    help="The module of Kamailio that runs Python.",
+)
 def serve(
     policy: Path,
     listen: tuple[Listener, ...],
@@ -71,6 +78,7 @@ def serve(
     tls_key: Path | None,
     tls_ca: Path | None,
     memory: int,
+    python_module: str,
 ) -> None:
     """Run the whole proxy until SIGTERM or Ctrl-C. SIGHUP reloads the policy."""
     logging.basicConfig(format="resource-priority: %(message)s")
@@ -89,7 +97,9 @@ def serve(
             )
             script = write_script(directory, host, settings)
             tls = _tls(directory, listen, tls_cert, tls_key, tls_ca)
-            setup = ProxySetup(directory, script, listen, next_hop, workers, realms, tls, memory)
+            setup = ProxySetup(
+                directory, script, listen, next_hop, workers, realms, tls, memory, python_module
+            )
             ready = (
                 f"Listening on {', '.join(map(str, listen))}; metrics at http://{metrics}/metrics"
             )

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from rp_module.decision.request import Request, Sender
 from rp_module.policy.model import Peer, Policy
+from rp_module.sip.message import Message
 from rp_module.sip.priority import asserted_uris
-from rp_module.sip.uri import Uri, parse_uri
+from rp_module.sip.uri import Uri, address_uri, parse_uri
 
 
 class Caller(NamedTuple):
@@ -38,3 +39,16 @@ def verified_identities(request: Request, peer: Peer | None) -> tuple[Uri, ...]:
 def identify(request: Request, policy: Policy) -> Caller:
     peer = find_peer(request.sender, policy)
     return Caller(peer, verified_identities(request, peer))
+
+
+def callback_names(*identities: Uri) -> tuple[str, ...]:
+    """Every form under which these might be called back."""
+    names = (name for uri in identities for name in (uri.identity, uri.global_number))
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+def emergency_callers(message: Message, request: Request, policy: Policy) -> tuple[str, ...]:
+    # An emergency caller is never challenged, so From may be all there is. It grants
+    # nothing: it only lets a PSAP that is verified anyway call that address back.
+    sender, contact = (parse_uri(address_uri(message.first(name))) for name in ("from", "contact"))
+    return callback_names(*identify(request, policy).identities or (sender,), contact)

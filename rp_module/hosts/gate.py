@@ -3,7 +3,7 @@
 import time
 
 from rp_module import series
-from rp_module.decision.caller import identify
+from rp_module.decision.caller import callback_names, emergency_callers
 from rp_module.decision.request import Request, read_request
 from rp_module.decision.verdict import Decision, Refusal
 from rp_module.hosts.answers import SUPPORTED, accept_header
@@ -16,16 +16,10 @@ from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.transactions import Note, transaction_key
 from rp_module.policy.model import UNMARKED_RANK
 from rp_module.sip.message import Message
-from rp_module.sip.uri import Uri, address_uri, parse_uri, split_addresses
+from rp_module.sip.uri import address_uri, parse_uri, split_addresses
 
 _NO_TOKENS = Findings()
 _SHED = Refusal(503, "Service Unavailable")
-
-
-def _names(*identities: Uri) -> tuple[str, ...]:
-    """Every form under which these might be called back."""
-    names = (name for uri in identities for name in (uri.identity, uri.global_number))
-    return tuple(dict.fromkeys(filter(None, names)))
 
 
 class Gate:
@@ -43,7 +37,8 @@ class Gate:
             findings = self._passports.examine(message, request)
             request = request._replace(attestation=findings.attestation)
         if request.callback_mark and policy.callbacks.require_recent_call:
-            recent = runtime.ledger.had_emergency_call(_names(parse_uri(request.uri)), time.time())
+            callee = callback_names(parse_uri(request.uri))
+            recent = runtime.ledger.had_emergency_call(callee, time.time())
             request = request._replace(callee_called_emergency=recent)
         decision = runtime.judge.decide(request)
         floor = host.lowest_rank_served()
@@ -130,7 +125,7 @@ class Gate:
             callee = uri.global_number if uri.global_number[:1] == "+" else uri.identity
         callers: tuple[str, ...] = ()
         if decision.emergency and policy.callbacks.require_recent_call:
-            callers = self._callers(message, request)
+            callers = emergency_callers(message, request, policy)
             if not invite:
                 self._runtime.ledger.note_emergency_contact(callers, time.time())
         return Plan(
@@ -150,13 +145,6 @@ class Gate:
             callers if invite else (),
             (*series.level_labels(decision.counted_as), decision.outcome) if pool else (),
         )
-
-    def _callers(self, message: Message, request: Request) -> tuple[str, ...]:
-        # An emergency caller is never challenged, so From may be all there is. It grants
-        # nothing: it only lets a PSAP that is verified anyway call that address back.
-        claimed = (parse_uri(address_uri(message.first(name))) for name in ("from", "contact"))
-        sender, contact = claimed
-        return _names(*identify(request, self._runtime.policy).identities or (sender,), contact)
 
     def _account(self, message: Message, request: Request, decision: Decision, plan: Plan) -> None:
         counters = self._runtime.counters

@@ -8,8 +8,12 @@ from tests.live.phones import Phone
 from tests.live.servers import HOST, WAYS, Proxy
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
     """What is about one host alone is left out for the other: it is not a skipped test."""
+    for item in items:
+        if {"start_proxy", "start_shared_proxy"} & set(item.fixturenames):
+            item.add_marker("server")
     others = {"kamailio", "opensips"} - {HOST}
     foreign = [item for item in items if others & {mark.name for mark in item.iter_markers()}]
     config.hook.pytest_deselected(items=foreign)

@@ -25,6 +25,7 @@ from rp_module.state_dir import StateDirError
 from tests.live.phones import Phone, until
 
 HOST = os.environ.get("RP_TEST_HOST", "kamailio")
+PYTHON_MODULE = os.environ.get("RP_TEST_PYTHON_MODULE", "app_python3")
 WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native")
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
 _ports_given = set()
@@ -124,6 +125,7 @@ class Proxy:
         if self.way == "serve":
             command = [self._rpctl, "serve", *common, "--next-hop", self.next_hop]
             command += ["--workers", self._workers, "--memory", 128]
+            command += ["--python-module", PYTHON_MODULE]
             command += [f"--listen={address}" for address in listen]
         else:
             install = [self._rpctl, "install", self.directory, *common]
@@ -149,6 +151,8 @@ class Proxy:
         if not router.exists():
             shutil.copy(examples / "router.py", router)
         defines = {"NEXT_HOP": self.next_hop, "ROUTER": router}
+        if PYTHON_MODULE == "app_python3s":
+            defines["RP_APP_PYTHON3S"] = "yes"
         return [
             *(find_server("kamailio"), "-DD", "-E", "-d", "-f", config, "-n", self._workers),
             *("-Y", self.directory, "-w", self.directory),
