@@ -1,0 +1,73 @@
+"""What the benchmark takes from this machine: two cores, ports, and the kernel's accounts."""
+
+import os
+import socket
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+BUILD = ROOT / "build" / "bench"
+_CORES = sorted(os.sched_getaffinity(0))
+LOAD_CORE, PROXY_CORE = _CORES[0], _CORES[-1]
+_ports_given: set[int] = set()
+
+
+class BenchError(Exception):
+    """Nothing can be measured."""
+
+
+def pinned(core: int, command: Iterable[object]) -> list[str]:
+    return ["taskset", "-c", str(core), *map(str, command)]
+
+
+def free_port() -> int:
+    """Free for UDP and TCP, and below the range from which the kernel hands ports out."""
+    while True:
+        port = 10000 + int.from_bytes(os.urandom(2)) % 22000
+        with (
+            suppress(OSError),
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+        ):
+            tcp.bind(("127.0.0.1", port))
+            udp.bind(("127.0.0.1", port))
+            if port not in _ports_given:
+                _ports_given.add(port)
+                return port
+
+
+def processes_naming(directory: Path) -> list[int]:
+    """By command line, since the keeper leaves both its parent and its process group."""
+    found = []
+    for path in Path("/proc").glob("[0-9]*/cmdline"):
+        with suppress(OSError):
+            if f"{directory}/".encode() in path.read_bytes():
+                found.append(int(path.parent.name))
+    return sorted(found)
+
+
+def cpu_seconds(pid: int) -> float:
+    """User and system time of all its threads, by the clock of clock_getcpuclockid(3)."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def private_megabytes(pid: int) -> float:
+    """Anonymous pages that no other process maps: neither shared memory nor a mapped file."""
+    total = dirty = 0
+    for line in Path(f"/proc/{pid}/smaps").read_text().splitlines():
+        if line.startswith("Private_Dirty:"):
+            dirty = int(line.split()[1])
+        elif line.startswith("Anonymous:"):
+            total += min(dirty, int(line.split()[1]))
+    return total * 1024 / 1e6
+
+
+def udp_drops(port: int) -> int:
+    """Datagrams for which the socket on 127.0.0.1 had no room."""
+    for line in Path("/proc/net/udp").read_text().splitlines():
+        fields = line.split()
+        if fields[1] == f"0100007F:{port:04X}":
+            return int(fields[-1])
+    raise BenchError(f"nothing listens on port {port}")

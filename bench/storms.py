@@ -1,0 +1,75 @@
+"""The storms: who floods the proxy, and who must get through."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from bench.capacity import LEAD_IN, lead_in
+from bench.load import Stream
+from bench.traffic import PEER, PRIORITY_MARK, ordinary_calls, priority_calls
+
+SWEEP = {"0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
+AFTERMATH = 3.0  # seconds
+_PRIORITY_SHARE, _EMERGENCY_SHARE = 0.05, 0.02  # of capacity
+_STRANGERS = 50_000
+
+
+def _unmarked(flood: Stream, port: int) -> Stream:
+    return flood
+
+
+def _forged_marks(flood: Stream, port: int) -> Stream:
+    return replace(flood, name="flood", sources=_STRANGERS, headers=PRIORITY_MARK)
+
+
+def _forged_through_peer(flood: Stream, port: int) -> Stream:
+    """The peer that brings the real priority calls passes on its callers' false claims."""
+    claim = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:+1303555#@example.com>\r\n"
+    return replace(flood, name="flood", source=PEER, sources=1, headers=claim)
+
+
+def _forged_tags(flood: Stream, port: int) -> Stream:
+    route = f"Route: <sip:127.0.0.1:{port};lr;rp={'0' * 20}>\r\n"
+    return replace(flood, name="flood", sources=_STRANGERS, forged_route=route)
+
+
+def _one_source_dials_911(flood: Stream, port: int) -> Stream:
+    return replace(flood, name="flood", sources=1, user="911")
+
+
+class Storm(NamedTuple):
+    multiple: float  # of capacity, priority calls included
+    disguise: Callable[[Stream, int], Stream] = _unmarked  # is given the proxy's port
+    retransmits: bool = False
+    aftermath: bool = False
+    priority_target: float | None = 99.9
+    ordinary_target: float | None = None
+
+    def streams(self, capacity: float, seconds: float, port: int) -> list[Stream]:
+        # The last watched call has its whole second in the storm.
+        watched = max(seconds - 1, seconds / 2)
+        streams = [priority_calls(capacity * _PRIORITY_SHARE, watched, LEAD_IN)]
+        flood = ordinary_calls(capacity * (self.multiple - _PRIORITY_SHARE), seconds, LEAD_IN)
+        streams += [lead_in(capacity), self.disguise(flood, port)]
+        if self.disguise is _one_source_dials_911:
+            rate = capacity * _EMERGENCY_SHARE
+            streams.append(Stream("emergency", rate, watched, LEAD_IN, "127.2.0.1", 1000, "911"))
+        if self.aftermath:
+            calm = ordinary_calls(capacity / 2, AFTERMATH, LEAD_IN + seconds)
+            streams.append(replace(calm, name="aftermath"))
+        return [replace(stream, retransmits=self.retransmits) for stream in streams]
+
+
+STORMS = {
+    "0.8x": Storm(0.8),
+    "1x": Storm(1),
+    "2x": Storm(2, ordinary_target=70),
+    "5x": Storm(5, aftermath=True, ordinary_target=35),
+    "10x": Storm(10, priority_target=None),
+    "2x-retransmitting": Storm(2, retransmits=True),
+    "5x-retransmitting": Storm(5, retransmits=True),
+    "forged-marks": Storm(3, _forged_marks),
+    "forged-through-peer": Storm(3, _forged_through_peer),
+    "forged-tags": Storm(3, _forged_tags),
+    "911-flood": Storm(3, _one_source_dials_911),
+}
