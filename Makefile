@@ -5,9 +5,9 @@ PYTEST_OPTIONS := -n 2
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
+TEST_PACKAGES := libfaketime sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
 
-.PHONY: run demo test test-kamailio6 lint server-setup test-setup
+.PHONY: run demo bench soak test test-kamailio6 test-opensips lint server-setup test-setup
 
 run: server-setup
 	@exec $(BIN)/python -m scripts.playground
@@ -25,6 +25,19 @@ test-kamailio6: server-setup
 		scripts/in-debian13 RP_TEST_PYTHON_MODULE=$$module \
 			pytest -q -p no:cacheprovider -m server $(PYTEST_OPTIONS) tests/live || exit; \
 	done
+
+# Debian 12 has no package of it, so it is not installed for you.
+test-opensips:
+	@command -v opensips >/dev/null || { \
+		echo "opensips is not on PATH; install OpenSIPS 3.6 as docs/opensips.md says" >&2; exit 1; }
+	@$(MAKE) --no-print-directory test-setup
+	RP_TEST_HOST=opensips $(BIN)/pytest -q -m server $(PYTEST_OPTIONS) tests/live
+
+soak: test-setup
+	RP_SOAK_CALLS=100000 RP_SOAK_CLUSTER_CALLS=30000 $(BIN)/pytest -q -s tests/soak
+
+bench: test-setup
+	@$(BIN)/python -m bench $(ARGS)
 
 lint: test-setup
 	$(BIN)/ruff check .

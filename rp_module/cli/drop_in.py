@@ -11,6 +11,10 @@ from rp_module.shipped import SHIPPED
 
 INCLUDE = "resource-priority.cfg"
 SCRIPT = "resource_priority.py"
+_INCLUDES = {
+    "kamailio": "#!define RP_SCRIPT {script}\ninclude_file {shipped}\n",
+    "opensips": 'include_file {shipped}\nmodparam("python", "script_name", {script})\n',
+}
 
 
 def quoted(text: object) -> str:
@@ -34,5 +38,5 @@ def write_script(directory: Path, host: str, settings: Settings) -> Path:
 
 
 def include_text(host: str, script: Path) -> str:
-    shipped = quoted(SHIPPED / host / INCLUDE)
-    return f"# Written by rpctl.\n#!define RP_SCRIPT {quoted(script)}\ninclude_file {shipped}\n"
+    lines = _INCLUDES[host].format(shipped=quoted(SHIPPED / host / INCLUDE), script=quoted(script))
+    return f"# Written by rpctl.\n{lines}"

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rp_module.cli.drop_in import quoted
-from rp_module.cli.proxy_setup import ProxySetup, Tls, require_server
+from rp_module.cli.proxy_setup import SYSTEM_ROOTS, ProxySetup, Tls, require_server
 from rp_module.hosts.sockets import WANTED_BUFFER
 from rp_module.shipped import SHIPPED
 
@@ -78,10 +78,9 @@ def _tls_config(tls: Tls) -> str:
         f"method = TLSv1.2+\ncertificate = {quoted(tls.certificate)}\n"
         f"private_key = {quoted(tls.key)}\n"
     )
-    system_roots = Path("/etc/ssl/certs/ca-certificates.crt")
     clients = f"verify_certificate = yes\nca_list = {quoted(tls.ca)}\n" if tls.ca else ""
     return (
         f"[server:default]\n{common}{clients}require_certificate = no\n\n"
         f"[client:default]\n{common}verify_certificate = yes\nrequire_certificate = yes\n"
-        f"ca_list = {quoted(tls.ca or system_roots)}\n"
+        f"ca_list = {quoted(tls.ca or SYSTEM_ROOTS)}\n"
     )

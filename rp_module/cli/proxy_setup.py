@@ -9,6 +9,8 @@ import click
 
 from rp_module.cli.addresses import Listener
 
+SYSTEM_ROOTS = Path("/etc/ssl/certs/ca-certificates.crt")
+
 
 class Tls(NamedTuple):
     certificate: Path

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from rp_module.cli import kamailio_proxy
+from rp_module.cli import kamailio_proxy, opensips_proxy
 from rp_module.cli.addresses import Endpoint, Listener, listener, sip_uri
 from rp_module.cli.drop_in import write_script
 from rp_module.cli.options import (
@@ -25,7 +25,7 @@ from rp_module.hosts.startup import Settings
 from rp_module.hosts.subscribers import Subscribers, SubscribersError
 from rp_module.keeper.keeper import Keeper, StartError
 
-_COMMANDS = {"kamailio": kamailio_proxy.command}
+_COMMANDS = {"kamailio": kamailio_proxy.command, "opensips": opensips_proxy.command}
 
 
 @click.command()

@@ -7,6 +7,7 @@ from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.sockets import backlog_of, enlarge, listening_udp_sockets
 from rp_module.sip.rvalue import parse_marking
 
+MARKED_OUTCOMES = {"c": "challenged", "s": "shed"}  # by the first letter of the cfg's key
 _CLAIMS_PERIOD = 1.0
 _MOST_PARSED = 64  # in one tally, so that a flood of distinct marks buys no work
 

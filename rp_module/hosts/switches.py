@@ -1,9 +1,27 @@
 """What the cfg may settle by itself under a policy."""
 
+import ipaddress
+from collections.abc import Iterable
+
 from rp_module.hosts.host import Switches
 from rp_module.policy.model import UNMARKED_RANK, Policy, Route
 
 _LONGEST_LIST = 2000  # characters; the cfg scans it for each request
+_LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
+_MOST_LISTED = 50_000
+
+
+def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:
+    """The addresses for the cfg to look up, and the networks for it to try one by one."""
+    listed: set[str] = set()
+    large = []
+    for network in map(ipaddress.ip_network, networks):
+        small = network.version == 4 and network.num_addresses <= _LARGEST_LISTED_NETWORK
+        if small and len(listed) < _MOST_LISTED:
+            listed.update(map(str, network))
+        else:
+            large.append(str(network))
+    return listed, large
 
 
 def _takes_plain_requests(route: Route) -> bool:

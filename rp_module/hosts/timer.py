@@ -56,7 +56,7 @@ class Timer:
         for word, *details in self._runtime.inbox.collect():
             if word == "certificate":
                 self._fetching.append((now + _CERTIFICATE_PATIENCE, details[0], details[1]))
-            elif word == "unplaced":
+            elif word in ("unplaced", "cancelled"):
                 errands.resume(details[0], word)
             elif word == "stray":
                 errands.end_stray(Dialog.unpack(bytes.fromhex(details[0])), details[1])

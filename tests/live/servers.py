@@ -17,6 +17,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
 from rp_module.keeper.control import ask
 from rp_module.phone.line import Line
@@ -147,6 +148,14 @@ class Proxy:
         examples = SHIPPED / HOST / "examples"
         config = self.directory / "server.cfg"
         config.write_text(self._config or (examples / f"{self.way}.cfg").read_text())
+        if HOST == "opensips":
+            modules = module_directory(find_server("opensips"))
+            config.write_text(f'mpath="{modules}"\n{config.read_text()}')
+            return [
+                *(find_server("opensips"), "-F", "-f", config, "-w", self.directory),
+                *("-n", self._workers, "-N", self._workers, "-o", f"next_hop={self.next_hop}"),
+                *(word for address in listen for word in ("-l", address)),
+            ]
         router = self.directory / "router.py"
         if not router.exists():
             shutil.copy(examples / "router.py", router)

@@ -1,6 +1,5 @@
 """The timer process's Kamailio."""
 
-import ipaddress
 import json
 
 import KSR
@@ -8,11 +7,9 @@ import KSR
 from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.kamailio.worker import read
+from rp_module.hosts.shedding import MARKED_OUTCOMES
+from rp_module.hosts.switches import split_networks
 from rp_module.sip.message import encode
-
-_LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
-_MOST_LISTED = 50_000
-_OUTCOMES = {"c": "challenged", "s": "shed"}
 
 
 def _hand_over(variable: str, text: str) -> None:
@@ -60,14 +57,7 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
         KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
         KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
-        listed: set[str] = set()
-        large = []
-        for network in map(ipaddress.ip_network, switches.networks):
-            small = network.version == 4 and network.num_addresses <= _LARGEST_LISTED_NETWORK
-            if small and len(listed) < _MOST_LISTED:
-                listed.update(map(str, network))
-            else:
-                large.append(str(network))
+        listed, large = split_networks(switches.networks)
         for address in listed - self._listed:
             KSR.htable.sht_seti("rp_peers", address, 1)
         for address in self._listed - listed:
@@ -96,7 +86,7 @@ class KamailioTimer:
             try:
                 while KSR.htable.sht_iterator_next("rp") > 0:
                     key = read(KSR.pv.get, "$shtitkey(rp)")
-                    marked.append((_OUTCOMES[key[0]], key[1:], KSR.pv.geti("$shtitval(rp)")))
+                    marked.append((MARKED_OUTCOMES[key[0]], key[1:], KSR.pv.geti("$shtitval(rp)")))
                     KSR.htable.sht_iterator_rm("rp")
             finally:
                 KSR.htable.sht_iterator_end("rp")

@@ -1,0 +1,1 @@
+"""The OpenSIPS adapter: the only user of its python module."""

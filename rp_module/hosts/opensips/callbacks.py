@@ -1,0 +1,123 @@
+"""The methods that the cfg include calls. Each returns its `Next`, plus the bits of its orders."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+from rp_module.hosts.host import Next
+from rp_module.hosts.opensips.script import Script, read
+from rp_module.hosts.opensips.timer import OpensipsTimer
+from rp_module.hosts.opensips.worker import OpensipsWorker, Retransmission
+from rp_module.hosts.startup import Settings, start
+from rp_module.hosts.subscribers import Subscribers
+from rp_module.hosts.timer import Timer
+
+
+class Callbacks:
+    def __init__(self, settings: Settings) -> None:
+        self._host = OpensipsWorker()
+        self._engine = start(self._host, settings)
+        path = settings.subscribers
+        self._subscribers = Subscribers(Path(path)) if path else None
+
+    def attach_to(self, handler: object) -> None:
+        """Give a script's own object our `rp_` methods."""
+        for name in vars(Callbacks):
+            if name.startswith("rp_"):
+                setattr(handler, name, getattr(self, name))
+
+    def child_init(self, rank: int) -> int:
+        return 0
+
+    def _run(self, script: Script, step: Callable[[], Next]) -> int:
+        self._host.begin(script)
+        try:
+            next_step = step()
+        except Retransmission:
+            self._host.leave_orders()
+            return Next.STOP
+        return next_step | self._host.leave_orders()
+
+    def rp_request(self, script: Script) -> int:
+        return self._run(script, self._engine.request)
+
+    def rp_judge(self, script: Script) -> int:
+        return self._run(script, self._engine.judge)
+
+    def rp_judge_emergency(self, script: Script) -> int:
+        return self._run(script, self._engine.judge_emergency)
+
+    def rp_judge_on_credit(self, script: Script) -> int:
+        """Overload control let the request in only for the priority that it claims."""
+        self._host.floor = int(read(script, "$shv(rp_floor)"))
+        try:
+            return self.rp_judge(script)
+        finally:
+            self._host.floor = 0
+
+    def rp_forward(self, script: Script) -> int:
+        return self._run(script, self._engine.forward)
+
+    def rp_unsent(self, script: Script) -> int:
+        return self._run(script, self._engine.unsent)
+
+    def rp_in_dialog(self, script: Script) -> int:
+        return self._run(script, self._engine.in_dialog)
+
+    def rp_response(self, script: Script) -> int:
+        return self._run(script, self._engine.response)
+
+    def rp_options(self, script: Script) -> int:
+        return self._run(script, self._engine.options)
+
+    def rp_branch(self, script: Script) -> int:
+        return self._run(script, self._engine.branch)
+
+    def rp_failure(self, script: Script) -> int:
+        return self._run(script, lambda: self._engine.failure(script_goes_on=True))
+
+    def rp_on_failure(self, script: Script) -> int:
+        def fail_over() -> Next:
+            next_step = self._engine.failure(script_goes_on=False)
+            return self._engine.forward() if next_step is Next.ROUTED else next_step
+
+        return self._run(script, fail_over)
+
+    def rp_resumed(self, script: Script) -> int:
+        how = read(script, "$avp(_rp_how)") or "timeout"
+        return self._run(script, lambda: self._engine.resumed(how))
+
+    def rp_cancel_held(self, script: Script) -> int:
+        """tm does not end a held request that is cancelled, so the timer wakes it."""
+        self._engine.runtime.inbox.post("cancelled", read(script, "$var(rp_handle)"))
+        return Next.GO_ON
+
+    def rp_subscriber(self, script: Script) -> int:
+        self._host.begin(script)
+        subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())
+        if not subscriber:
+            return -1
+        script.set_pseudoVar("$var(realm)", subscriber.realm)
+        script.set_pseudoVar("$var(ha1)", subscriber.ha1)
+        script.set_pseudoVar("$var(identity)", subscriber.identity)
+        return 1
+
+    def rp_on_timer(self, script: Script) -> int:
+        """ROUTED if there are commands for `rp_command` to hand over."""
+        timer, host = self._timer
+        host.script = script
+
+        def tick() -> Next:
+            timer.tick()
+            return Next.ROUTED if host.commands.any_due() else Next.GO_ON
+
+        return self._run(script, tick)
+
+    def rp_command(self, script: Script) -> int:
+        commands = self._timer[1].commands
+        return commands.hand_over(script) if commands.any_due() else -1
+
+    @cached_property
+    def _timer(self) -> tuple[Timer, OpensipsTimer]:
+        host = OpensipsTimer(lambda: self._timer[0].errands.take_resumption())
+        return Timer(self._engine, host), host

@@ -1,0 +1,126 @@
+"""OpenSIPS for the timer, which ticks in one of the workers."""
+
+import time
+from collections.abc import Callable
+
+from rp_module.hosts.dialog import Outgoing
+from rp_module.hosts.host import Switches, Tally
+from rp_module.hosts.opensips.commands import Command, Commands
+from rp_module.hosts.opensips.script import Script, read
+from rp_module.hosts.shedding import MARKED_OUTCOMES
+from rp_module.hosts.switches import split_networks
+
+# A request is in the ledger a moment before it listens for its event, so the event is repeated.
+_RESUME_AFTER = (0.0, 0.03, 0.3, 3.0)
+_HEAD_START = 0.005  # any worker may do the sending, so what must follow waits for the next tick
+_LONG_PREFIX = 5
+
+
+class OpensipsTimer:
+    script: Script
+
+    def __init__(self, take_resumption: Callable[[], str]) -> None:
+        self.commands = Commands()
+        self._take_resumption = take_resumption
+        self._listed: set[str] = set()
+        self._acknowledged = self._sent = 0.0
+
+    def resume(self, handle: str) -> None:
+        arguments = {"_rp_handle": handle, "_rp_how": self._take_resumption()}
+        first = max(time.monotonic(), self._sent + _HEAD_START)
+        for delay in _RESUME_AFTER:
+            self.commands.add(first + delay, Command.RESUME, arguments)
+
+    def send(self, request: Outgoing) -> None:
+        if request.method == "ACK":
+            due = self._acknowledged = time.monotonic()
+        else:
+            due = self._sent = max(time.monotonic(), self._acknowledged + _HEAD_START)
+        arguments = {
+            "method": request.method,
+            "ruri": request.uri,
+            "headers": request.headers,
+            "next_hop": request.next_hop,
+            "socket": request.socket,
+        }
+        self.commands.add(due, Command.SEND, arguments)
+
+    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+        transaction = handle.partition("-")[0]
+        arguments = {
+            "code": str(code),
+            "reason": phrase,
+            "trans_id": transaction,
+            "to_tag": f"rp.{transaction}",
+            "new_headers": headers,
+        }
+        self.commands.add(time.monotonic(), Command.ANSWER, arguments)
+
+    def is_spent(self) -> bool:
+        return False
+
+    def set_switches(self, switches: Switches) -> None:
+        write = self.script.set_pseudoVar
+        write("$shv(rp_plain)", "0")
+        write("$shv(rp_secret)", switches.secret)
+        self._set_numbers(switches.numbers)
+        write("$shv(rp_defaults)", str(int(switches.defaults)))
+        write("$shv(rp_tracking)", str(int(switches.tracking)))
+        write("$shv(rp_plain)", str(int(switches.plain)))
+        listed, large = split_networks(switches.networks)
+        for address in listed - self._listed:
+            self._store(f"rp_peer_{address}", 1)
+        for address in self._listed - listed:
+            self.script.call_function("cache_remove", "local", f"rp_peer_{address}")
+        self._listed = listed
+        write("$shv(rp_networks)", ",".join((*large, "end")))
+
+    def _set_numbers(self, numbers: tuple[str, ...]) -> None:
+        """The cfg cannot match a list of prefixes, but it can look for two of known lengths."""
+        short = min(map(len, numbers), default=1)
+        long = min((len(one) for one in numbers if len(one) >= _LONG_PREFIX), default=short)
+        cut = {number[: long if len(number) >= long else short] for number in numbers}
+        self.script.set_pseudoVar("$shv(rp_short)", str(short))
+        self.script.set_pseudoVar("$shv(rp_long)", str(long))
+        self.script.set_pseudoVar("$shv(rp_numbers)", f",{','.join(sorted(cut))},")
+
+    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None:
+        write = self.script.set_pseudoVar
+        self._store("rp_budget", budget or 0)
+        write("$shv(rp_floor)", str(lowest_rank_served))
+        write("$shv(rp_stage)", str(int(stage)))
+        write("$shv(rp_metering)", str(int(budget is not None)))
+
+    def budget_left(self) -> int:
+        return self._fetch("rp_budget")
+
+    def forget_claims(self) -> None:
+        # Searching the whole cache is not free, and the script may keep much in it.
+        if read(self.script, "$shv(rp_claimed)") == "1":
+            self.script.set_pseudoVar("$shv(rp_claimed)", "0")
+            self.script.call_function("cache_remove_chunk", None, "rp_claim_*")
+
+    def tally(self) -> Tally:
+        marked = []
+        call = self.script.call_function
+        for _ in range(int(read(self.script, "$mq_size(rp_marked)"))):
+            call("mq_fetch", "rp_marked")
+            key = read(self.script, "$mqk(rp_marked)")  # the cfg lets no `$` into it
+            if count := self._drain(f"rp_marked_{key}"):
+                marked.append((MARKED_OUTCOMES[key[0]], key[1:], count))
+                # A worker lists only a counter that was 0, and this one may have grown meanwhile.
+                if read(self.script, "$var(rp_count)") != "0":
+                    call("mq_add", "rp_marked", key, "-")
+        return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked)
+
+    def _store(self, key: str, number: int) -> None:
+        self.script.call_function("cache_store", "local", key, str(number), None)
+
+    def _fetch(self, key: str) -> int:
+        found = self.script.call_function("cache_counter_fetch", "local", key, "$var(rp_count)")
+        return int(read(self.script, "$var(rp_count)")) if found > 0 else 0
+
+    def _drain(self, key: str) -> int:
+        if count := self._fetch(key):
+            self.script.call_function("cache_sub", "local", key, str(count), "0", "$var(rp_count)")
+        return count

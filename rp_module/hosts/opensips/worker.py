@@ -1,0 +1,215 @@
+"""A SIP worker's OpenSIPS.
+
+Python cannot run a route, and a function that runs one would wait for ever for the interpreter
+that it was called from. Such steps are left as orders, which the cfg carries out on return.
+"""
+
+import math
+import time
+
+from OpenSIPS import LM_ERR
+
+from rp_module.decision.request import Sender
+from rp_module.hosts.host import Result, Severity
+from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
+from rp_module.sip.message import Message, encode
+
+# The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
+LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, CHALLENGE, HOLD, RELAY = (4 << n for n in range(8))
+
+_ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
+_LONGEST_HOLD = 3600
+
+
+class Retransmission(BaseException):
+    """Another worker has the request's transaction. Not an error, so the engine lets it by."""
+
+
+class OpensipsWorker:
+    resumed_changes_last = True
+    script: Script
+
+    def __init__(self) -> None:
+        self.floor = 0
+        self._orders = 0
+        self._log: list[str] = []
+        self._added: list[tuple[str, str]] = []
+        self._kept: dict[str, list[str]] = {}
+        self._message: Message | None = None
+        self._socket = self._address = self._port = ""
+        self._can_challenge = False
+
+    def begin(self, script: Script) -> None:
+        self.script = script
+        self._message = None
+
+    def leave_orders(self) -> int:
+        orders, self._orders = self._orders, 0
+        if orders & LOG:
+            for line in reversed(self._log):
+                self.script.set_pseudoVar("$avp(_rp_log)", line)
+            self._log.clear()
+        if orders & HEADERS:
+            kept = [(name, value) for name, values in self._kept.items() for value in values]
+            lines = "".join(f"{name}: {value}\r\n" for name, value in kept + self._added)
+            self._added, self._kept = [], {}
+            if not lines:
+                return orders & ~HEADERS
+            self.script.set_pseudoVar("$var(rp_headers)", encode(lines).hex())
+        return orders
+
+    def log(self, severity: Severity, line: str) -> None:
+        if severity == "error":
+            LM_ERR(line + "\n")  # the only level that Python has, and all there is at the start
+        else:
+            self._log.append(severity[0] + line)
+            self._orders |= LOG
+
+    def message(self) -> Message:
+        if self._message is None:
+            arrival = self.script.get_pseudoVar(_ARRIVAL).split(" ")
+            length, self._socket, self._address, self._port, realms = arrival
+            self._can_challenge = realms not in ("<null>", "0")
+            self._message = Message(read_whole(self.script, "mb", int(length)))
+        return self._message
+
+    def sender(self) -> Sender:
+        names = self._tls_names() if self._socket.startswith(("tls:", "wss:")) else ()
+        user = read(self.script, "$avp(rp_user)")
+        return Sender(self._address, names, user, self._can_challenge)
+
+    def _tls_names(self) -> tuple[str, ...]:
+        script = self.script
+        if read(script, "$tls_peer_verified") != "1":
+            return ()
+        # The subject counts only in a certificate without DNS names (RFC 5922 section 7.1).
+        return (read(script, "$tls_peer_san_hostname") or read(script, "$tls_peer_subject_cn"),)
+
+    def flow(self) -> tuple[str, str]:
+        address = f"[{self._address}]" if ":" in self._address else self._address
+        return f"{self._socket.partition(':')[0]}:{address}:{self._port}", self._socket
+
+    def next_hop(self) -> str:
+        return read_long(self.script, "du") or read_long(self.script, "ru")
+
+    def lowest_rank_served(self) -> int:
+        return self.floor
+
+    def remove_header(self, name: str) -> None:
+        self.script.call_function("remove_hf", name)
+        if self._added:
+            self._added = [line for line in self._added if line[0] != name]
+
+    def remove_header_line(self, name: str, value: str) -> None:
+        # OpenSIPS removes by name alone, so the other lines are put back.
+        if name not in self._kept:
+            for spelling in (name, "y") if name == "Identity" else (name,):
+                self.script.call_function("remove_hf", spelling)
+            self._kept[name] = self.message().fields.get(name.lower(), [])
+        self._kept[name] = [line for line in self._kept[name] if line != value]
+        self._orders |= HEADERS
+
+    def add_header(self, name: str, value: str) -> None:
+        self._added.append((name, value))
+        self._orders |= HEADERS
+
+    def add_record_route_parameters(self, parameters: str) -> None:
+        self.script.call_function("add_rr_param", parameters)
+
+    def retarget(self, uri: str) -> None:
+        self.script.rewrite_ruri(uri)
+        self.set_next_hop(None)
+
+    def set_next_hop(self, uri: str | None) -> None:
+        if uri:
+            self.script.set_dst_uri(uri)
+            self._orders |= ONE_DESTINATION
+        else:
+            self.script.call_function("resetdsturi")
+
+    def publish(self, result: Result) -> None:
+        write = self.script.set_pseudoVar
+        write("$avp(rp_outcome)", result.outcome)
+        write("$var(rp_rank)", str(result.rank))  # only the cfg can make a number of it
+        self._orders |= RANK
+        if result.value:
+            write("$avp(rp_value)", result.value)
+        if result.emergency:
+            write("$avp(rp_emergency)", "1")
+        if result.callback:
+            write("$avp(rp_callback)", "1")
+
+    def remember(self, plan: str) -> None:
+        # An AVP is a stack, and reading it gives the newest.
+        self.script.set_pseudoVar("$avp(_rp_plan)", plan)
+
+    def recall(self) -> str | None:
+        return read_long(self.script, "avp(_rp_plan)") or None
+
+    def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None:
+        call = self.script.call_function
+        if stateful:
+            self.transaction()
+        if headers:
+            call("append_to_reply", headers)
+        call("send_reply", str(code), phrase)
+
+    def challenge(self) -> None:
+        self._orders |= CHALLENGE
+
+    def watch(self, branches: bool, failure: bool) -> None:
+        # tm does not tell what is armed. So RP_SCREEN arms ours, before the script arms its own.
+        if read(self.script, "$avp(_rp_armed)"):
+            return
+        if branches:
+            self.script.call_function("t_on_branch", "rp_on_branch")
+        if failure:
+            self.script.call_function("t_on_failure", "rp_on_failure")
+
+    def may_miss_branch(self) -> bool:
+        script = self.script
+        return (
+            read(script, "$shv(rp_branch_hooked)") == "0"
+            and bool(read(script, "$avp(_rp_armed)"))
+            and not read(script, "$(branch(uri)[0])")
+        )
+
+    def limit_silence(self, seconds: float | None) -> None:
+        # tm counts whole seconds from the last whole second, so it is up to one early.
+        self.script.set_pseudoVar("$var(rp_silence)", str(math.ceil(seconds or 0)))
+        self._orders |= SILENCE
+
+    def transaction(self) -> str:
+        if handle := read(self.script, "$T_id"):
+            return handle
+        created = self.script.call_function("t_newtran")
+        if created == 0:
+            raise Retransmission
+        if created < 0:
+            raise MemoryError("tm cannot create the transaction")
+        return read(self.script, "$T_id")
+
+    def is_cancelled(self) -> bool:
+        return self.script.call_function("t_was_cancelled") > 0
+
+    def relay(self) -> bool:
+        self._orders |= RELAY
+        return True
+
+    def failure_is_the_hops(self) -> bool:
+        call = self.script.call_function
+        if self.is_cancelled():
+            return False
+        if call("t_local_replied", "last") > 0:
+            # A call that rang unanswered was not met with silence.
+            return call("t_local_replied", "branch") > 0 or self.message().method != "INVITE"
+        return read(self.script, "$T_reply_code").startswith("5")
+
+    def suspend(self, seconds: float, queued: bool) -> str | None:
+        # A request may be held twice, and the first hold's events must not end the second.
+        handle = f"{self.transaction()}-{time.monotonic_ns():x}"
+        self.script.set_pseudoVar("$var(rp_handle)", handle)
+        self.script.set_pseudoVar("$var(rp_seconds)", str(min(math.ceil(seconds), _LONGEST_HOLD)))
+        self.script.set_pseudoVar("$var(rp_queued)", str(int(queued)))
+        self._orders |= HOLD
+        return handle

@@ -1,0 +1,3 @@
+"""The module that OpenSIPS builds into its Python."""
+
+def LM_ERR(text: str, /) -> None: ...
