@@ -28,6 +28,7 @@ class Readings(NamedTuple):
     cluster: ClusterState | None
     table_ages: Mapping[str, float]
     timer_age: float
+    reload_failing: bool = False
 
 
 def families(readings: Readings) -> Iterator[Metric]:
@@ -108,6 +109,7 @@ def _health(readings: Readings) -> Iterator[Metric]:
         ("rp_overload_level", "0 calm, 1 refusing, 2 dropping, 3 shedding the lowest ranks too.",
          counts.get(series.OVERLOAD_LEVEL, 0)),
         ("rp_policy_generation", "Of the policy in force.", counts.get(series.GENERATION, 0)),
+        ("rp_policy_reload_failing", "1 if the last reload failed.", readings.reload_failing),
         ("rp_monitor_mode", "1 while the policy changes nothing.", readings.policy.monitor),
         ("rp_timer_age_seconds", "Since the timer process last ran.", readings.timer_age),
     ]  # fmt: skip

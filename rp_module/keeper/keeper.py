@@ -46,6 +46,7 @@ class Keeper:
         self._publishing = threading.Lock()
         self._reading = threading.Lock()
         self._reloads: Counter[Series] = Counter()
+        self._reload_failing = False
         self._stopping = threading.Event()
         self._started = time.monotonic()
 
@@ -93,9 +94,11 @@ class Keeper:
                 generation = self._publisher.publish()
             except (PolicyError, OSError) as error:
                 self._reloads[metrics.RELOADS, "failed"] += 1
+                self._reload_failing = True
                 _log.error("the old policy stays in force:\n%s", error)
                 return {"error": str(error)}
-        self._reloads[metrics.RELOADS, "ok"] += 1
+            self._reloads[metrics.RELOADS, "ok"] += 1
+            self._reload_failing = False
         _log.warning("policy generation %d is in force", generation)
         warnings = []
         if not _soon(self.in_force, _SWITCH_SECONDS):
@@ -128,6 +131,7 @@ class Keeper:
             cluster,
             self._publisher.table_ages(time.time()),
             max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
+            self._reload_failing,
         )
 
     def _status(self) -> control.Answer:
