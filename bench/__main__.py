@@ -11,9 +11,22 @@ import click
 from bench import machine
 from bench.figures import Figure, markdown, merge_into
 from bench.options import Options
-from bench.scenarios import cpu, storm
+from bench.scenarios import (
+    cluster,
+    cpu,
+    decision,
+    ledger,
+    memory,
+    opensips,
+    passport,
+    storm,
+    tables,
+)
 
-SCENARIOS = {module.__name__.rpartition(".")[2]: module for module in (cpu, storm)}
+SCENARIOS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (cpu, storm, decision, memory, ledger, passport, tables, cluster, opensips)
+}
 _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
     f"  {name}: {' '.join(module.CASES)}" for name, module in SCENARIOS.items()
 )

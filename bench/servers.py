@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 from bench import load, machine
 from bench.machine import PROXY_CORE, BenchError
+from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
 from rp_module.keeper.control import ask
 from rp_module.state_dir import StateDirError
 
 WORKERS = 4
 _SHARED_MEGABYTES = 2048
-_START_SECONDS = 30
+_START_SECONDS = 90  # a million users are compiled first
 _CONFIGS = Path(__file__).with_name("configs")
 _RPCTL = Path(sys.executable).with_name("rpctl")
 
@@ -41,9 +42,23 @@ class Server:
         self.state_dir = directory / "state"
         self.port, self.callee_port = machine.free_port(), machine.free_port()
         self.pids: list[int] = []  # workers, timers and the keeper
+        self.process_group = 0
 
     def cpu_seconds(self) -> float:
         return sum(map(machine.cpu_seconds, self.pids))
+
+    def private_megabytes(self) -> float:
+        """Of the host's process that has most. The keeper is in a process group of its own."""
+        own = (pid for pid in self.pids if os.getpgid(pid) == self.process_group)
+        return max(map(machine.private_megabytes, own))
+
+    def await_cluster(self) -> None:
+        """Until it has joined, a node admits from its own ledger."""
+        give_up = time.monotonic() + _START_SECONDS
+        while (cluster := ask(self.state_dir, "status")["cluster"]) and not cluster["connected"]:
+            if time.monotonic() > give_up:
+                raise BenchError(f"a node did not join: {cluster['problem']}")
+            time.sleep(0.05)
 
     def offering(
         self, streams: Sequence[load.Stream], linger: float = 2.0
@@ -75,6 +90,9 @@ def running(setup: Setup) -> Iterator[Server]:
         try:
             _await_start(server, process)
             server.pids = machine.processes_naming(server.directory)
+            server.process_group = process.pid
+            if setup.policy:
+                server.await_cluster()
             yield server
             if process.poll() is not None:
                 raise BenchError(f"{setup.host} stopped during the run")
@@ -96,15 +114,35 @@ def _command(server: Server) -> list[object]:
     binary = find_server(setup.host)
     if binary is None:
         raise BenchError(f"{setup.host} is not on PATH")
+    arguments = _kamailio if setup.host == "kamailio" else _opensips
+    shared = ["-l", listen, "-n", f"{WORKERS}", "-m", f"{_SHARED_MEGABYTES}", "-M", "16"]
+    return [binary, *arguments(setup, directory, next_hop), "-w", directory, *shared]
+
+
+def _kamailio(setup: Setup, directory: Path, next_hop: str) -> list[object]:
     config = shutil.copy(_CONFIGS / "kamailio.cfg", directory)
     defines = [f'NEXT_HOP="{next_hop}"', f"TRANSACTION_WAIT_MS={1000 * setup.transaction_wait}"]
     defines += ["WITH_MODULE"] * bool(setup.policy) + ["WITH_DIALOGS"] * setup.dialogs
     return [
-        *(binary, "-DD", "-E", "-f", config, "-l", listen, "-n", WORKERS),
-        *("-x", "tlsf", "-X", "tlsf", "-m", _SHARED_MEGABYTES, "-M", 16),
-        *("-Y", directory, "-w", directory),
+        *("-DD", "-E", "-f", config, "-x", "tlsf", "-X", "tlsf", "-Y", directory),
         *(word for define in defines for word in ("-A", define)),
     ]
+
+
+def _opensips(setup: Setup, directory: Path, next_hop: str) -> list[object]:
+    text = (_CONFIGS / "opensips.cfg").read_text()
+    for placeholder, value in {
+        "@MODULES@": module_directory(find_server("opensips") or ""),
+        "@DIRECTORY@": directory,
+        "@NEXT_HOP@": next_hop,
+        "@TRANSACTION_WAIT@": setup.transaction_wait,
+        "#module: ": "" if setup.policy else "# ",
+        "#dialogs: ": "" if setup.dialogs else "# ",
+    }.items():
+        text = text.replace(placeholder, str(value))
+    config = directory / "opensips.cfg"
+    config.write_text(text)
+    return ["-F", "-f", config, "-a", "F_MALLOC"]
 
 
 def _await_start(server: Server, process: subprocess.Popen[bytes]) -> None:

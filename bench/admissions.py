@@ -1,0 +1,28 @@
+"""Calls to a ledger, with no SIP server around it."""
+
+import secrets
+import time
+
+from bench.machine import BenchError
+from rp_module.admission.ledger import Claim, Ledger, Verdict
+
+_VALUES = ("", "", "ets.0", "dsn.flash")
+_DIALOG = bytes(400)  # about what a host stores
+
+
+def new_claim(number: int) -> Claim:
+    key, value = secrets.token_hex(12), _VALUES[number % len(_VALUES)]
+    return Claim(
+        key, f"{key}@example.com", "trunk", f"callee{number}", value, 1, False, (), _DIALOG
+    )
+
+
+def admit(ledger: Ledger, claim: Claim) -> None:
+    now = time.time()
+    if (verdict := ledger.admit(claim, now, now + 3600)) is not Verdict.ADMITTED:
+        raise BenchError(f"the ledger's verdict was {verdict.name}")
+
+
+def admit_and_release(ledger: Ledger, claim: Claim) -> None:
+    admit(ledger, claim)
+    ledger.release(claim.key, time.time())
