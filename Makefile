@@ -5,7 +5,7 @@ PYTEST_OPTIONS := -n 2
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := libfaketime sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
+TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
 
 .PHONY: run demo bench soak test test-kamailio6 test-opensips lint server-setup test-setup
 

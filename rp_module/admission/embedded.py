@@ -106,6 +106,9 @@ class EmbeddedLedger:
             finally:
                 self._head = (b"", *self._head[1:])  # the transaction may yet be undone
 
+    def begin_request(self) -> None:
+        pass
+
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
         with self.begin(write=True) as txn:
             verdict = transitions.admit(self.books(txn), claim, now, deadline)

@@ -100,6 +100,9 @@ class Ledger(Protocol):
         """Follow this policy from now on. The first process to bring a new one re-ranks the
         stored calls; those whose pool is gone keep going, and its waiting calls resume."""
 
+    def begin_request(self) -> None:
+        """What this process asks from now until the next call shares one wait for Redis."""
+
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 

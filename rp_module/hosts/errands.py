@@ -40,6 +40,7 @@ class Errands:
         while self._waiting and not self._host.is_spent():
             errand = self._waiting.popleft()
             try:
+                self._runtime.begin_request()
                 if errand():
                     self._waiting.appendleft(errand)
                     break
@@ -106,6 +107,9 @@ class Errands:
 
     def _preempt(self, event: Event) -> None:
         runtime, session, claim = self._runtime, event.session, event.session.claim
+        pool, dialog = runtime.policy.pools.get(claim.pool), Dialog.unpack(claim.data)
+        if session.state is State.RINGING and not dialog.pending:
+            return  # it had failed already, and only kept its place in case of another attempt
         runtime.counters.add((series.PREEMPTIONS, claim.pool, *series.value_labels(claim.value)))
         runtime.journal.always(
             "notice",
@@ -116,7 +120,6 @@ class Errands:
             by_value=event.by_value,
             pool=claim.pool,
         )
-        pool, dialog = runtime.policy.pools.get(claim.pool), Dialog.unpack(claim.data)
         if session.state is State.WAITING:
             self.resume(session.handle, "preempted", session)
         elif session.state is State.ANSWERED:
@@ -151,7 +154,7 @@ class Errands:
         """A session's deadline has passed."""
         runtime, now = self._runtime, time.time()
         timers = runtime.policy.sessions
-        with runtime.forks_lock:
+        with runtime.forks_lock(key):
             session = runtime.ledger.get(key)
             if session is None or session.state is State.WAITING:
                 return

@@ -31,7 +31,7 @@ class Places:
     def join(self, claim: Claim, dialog: Dialog, deadline: float) -> State | None:
         """Another INVITE of a known call: a fork, a spiral, a failover or a retry."""
         ledger = self._runtime.ledger
-        with self._runtime.forks_lock:
+        with self._runtime.forks_lock(claim.key):
             session = ledger.get(claim.key)
             if session is None or session.state is not State.RINGING:
                 return session.state if session else None
@@ -52,7 +52,7 @@ class Places:
         transaction = transaction_key(invite)
         if note := runtime.transactions.get(transaction):
             runtime.transactions.put(transaction, note._replace(failed="1"))
-        with runtime.forks_lock:
+        with runtime.forks_lock(key):
             session = runtime.ledger.get(key)
             if session is None or session.state is State.ANSWERED:
                 return
@@ -61,7 +61,8 @@ class Places:
                 runtime.ledger.update(key, None, dialog.pack())
             elif linger and session.state is State.RINGING:
                 runtime.ledger.update(key, now + _LINGER_SECONDS, dialog.pack())
-            elif runtime.ledger.release(key, now) and session.state is State.WAITING:
+            elif (ended := runtime.ledger.release(key, now)) and ended.state is State.WAITING:
+                # Had its turn come since it was read, the timer would count it.
                 runtime.count_cancelled(session.claim.value)
 
     def cancelled(self, cancel: Message) -> None:
@@ -75,7 +76,7 @@ class Places:
         runtime, now = self._runtime, time.time()
         key = call_key_of(response)
         invite = response.first("cseq").upper().endswith("INVITE")
-        with runtime.forks_lock:
+        with runtime.forks_lock(key):
             session = runtime.ledger.get(key)
             if session and invite and session.state is not State.ANSWERED:
                 dialog = Dialog.unpack(session.claim.data).answered_by(

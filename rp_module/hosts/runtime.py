@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rp_module import series
 from rp_module.admission.ledger import Ledger
-from rp_module.admission.process_lock import ProcessLock
+from rp_module.admission.process_lock import KeyedLocks
 from rp_module.admission.rates import PeerRates
 from rp_module.admission.stores import open_ledger
 from rp_module.counters import Counters
@@ -30,11 +30,12 @@ class Runtime:
         self.journal = Journal(host)
         self.transactions = Transactions()
         self.rates = PeerRates()
-        self.forks_lock = ProcessLock()
+        self.forks_lock = KeyedLocks()  # by call, since its holder may wait for Redis
         self.inbox = Inbox()
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
         self._ledger_policy: Policy | None = None
+        self._request_is_new = False
 
     def refresh(self) -> None:
         """Called once for each message, so that none sees two policies."""
@@ -45,6 +46,10 @@ class Runtime:
             return
         if policy is not self.policy:
             self._adopt(policy)
+
+    def begin_request(self) -> None:
+        """The ledger hears of it only if the request needs the ledger."""
+        self._request_is_new = True
 
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
@@ -69,6 +74,9 @@ class Runtime:
         if self._ledger_policy is not self.policy:
             self._ledger.use(self.policy)
             self._ledger_policy = self.policy
+        if self._request_is_new:
+            self._request_is_new = False
+            self._ledger.begin_request()
         return self._ledger
 
     @cached_property

@@ -34,6 +34,10 @@ class RequestChannel:
         self._patience = timing.request
         self._epoch = ""
         self._lock = threading.Lock()
+        self._waited: float | None = None  # by the request in hand; None where there are none
+
+    def begin_request(self) -> None:
+        self._waited = 0.0
 
     def on_pool(self, link: Link, pool: PoolRules, *arguments: str | bytes | int) -> Any:
         return self._exchange(link, lambda: self.commands.on_pool(pool, link.epoch, *arguments))
@@ -51,7 +55,8 @@ class RequestChannel:
 
     def _exchange(self, link: Link, compose: Callable[[], list[Command]]) -> Any:
         with self._lock:
-            deadline = time.monotonic() + self._patience
+            began = time.monotonic() - (self._waited or 0.0)
+            deadline = began + self._patience
             reused = self._connection.is_open and self._epoch == link.epoch
             if reused:
                 try:
@@ -63,6 +68,8 @@ class RequestChannel:
                 self.commands.forget()
                 self._connection.open(link.server, deadline)
                 reply = self._connection.ask(compose(), deadline)
+            if self._waited is not None:
+                self._waited = time.monotonic() - began
         if reply == STALE:
             raise OutageError(_FORGOTTEN)
         return reply

@@ -60,6 +60,9 @@ class ClusterLedger(EmbeddedLedger):
         if self._view()[0].phase == ALONE:
             cut_off(self, "", "joining the cluster")
 
+    def begin_request(self) -> None:
+        self._redis.begin_request()
+
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
         verdict = self._admit(claim, now, deadline)
         if may_wait or verdict not in (Verdict.QUEUE, Verdict.PREEMPT):

@@ -94,6 +94,7 @@ class Membership:
                 link = self._link()
                 if link.phase == JOINED and not self._channel.epoch:
                     self._channel.open(link.server, link.epoch)  # joined by `recover`
+                    self._roster.has_reported = True
                     self._joined_pools = {pool.name: pool for pool in self._pools()}
                 elif link.problem == POOLS_CHANGED:
                     yield from self._join(link.server)

@@ -1,0 +1,3 @@
+from tests.live.conftest import start_proxy
+
+__all__ = ["start_proxy"]
