@@ -27,13 +27,18 @@ from rp_module.policy.tables.roster import Progress
 )
 def check(file: Path, host: str) -> None:
     """Check a policy and its tables, and list every fault."""
+    policy = load_with_progress(file, host)
+    click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
+
+
+def load_with_progress(file: Path, host: str) -> Policy:
+    """Lists the faults and exits, if there are any."""
     try:
         with _progress() as progress:
-            policy = load_policy(file, host, progress)
+            return load_policy(file, host, progress)
     except PolicyError as error:
         click.echo(str(error), err=True)
         raise SystemExit(1) from None
-    click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
 
 
 @contextmanager

@@ -5,7 +5,19 @@ from importlib import import_module
 import click
 
 # Each lives in the module of its name, imported on use so that the others start quickly.
-COMMANDS = ("call", "check", "init", "install", "passport", "reload", "schema", "serve", "status")
+COMMANDS = (
+    "call",
+    "check",
+    "doctor",
+    "explain",
+    "init",
+    "install",
+    "passport",
+    "reload",
+    "schema",
+    "serve",
+    "status",
+)
 
 
 class _Commands(click.Group):

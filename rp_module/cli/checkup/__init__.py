@@ -1,0 +1,1 @@
+"""The checks of `rpctl doctor`. They read, and change nothing."""

@@ -1,0 +1,199 @@
+"""rpctl explain: what a policy would do with a request, and why."""
+
+import io
+import ipaddress
+import json
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import BinaryIO
+
+import click
+from rich.console import Console
+from rich.progress import Progress
+
+from rp_module.cli.addresses import Endpoint, endpoint, sip_uri
+from rp_module.cli.check import load_with_progress
+from rp_module.cli.options import ANY_PATH, host_option, policy_option
+from rp_module.decision.request import Sender
+from rp_module.explanation.account import Account, account_of
+from rp_module.explanation.arrival import Arrival, InputError, initial_requests
+from rp_module.explanation.capture import is_capture, read_capture
+from rp_module.explanation.pasted import read_pasted
+from rp_module.explanation.rehearsal import Rehearsal
+from rp_module.hosts.subscribers import Subscribers, SubscribersError
+from rp_module.sip.message import Message, decode
+
+
+def _ip_address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text.strip("[]")))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not an IP address; write it like 10.0.0.1") from None
+
+
+@click.command()
+@click.argument("file", type=ANY_PATH, required=False)
+@policy_option
+@click.option("--compare", type=ANY_PATH, metavar="FILE", help="List what this policy changes.")
+@click.option("--priority", "-p", multiple=True, metavar="R-VALUE", help="May be repeated.")
+@click.option("--to", metavar="URI", help="The Request-URI, or a number.")
+@click.option("--method", help="[default: INVITE]")
+@click.option("--require", is_flag=True, help="Add Require: resource-priority.")
+@click.option("--header", "-H", multiple=True, metavar="LINE", help="One more header line.")
+@click.option("--source", type=_ip_address, metavar="ADDRESS", help="Where the request comes from.")
+@click.option("--tls-name", metavar="NAME", help="In the sender's verified certificate.")
+@click.option("--user", metavar="NAME@DOMAIN", help="The caller, as digest has verified it.")
+@click.option(
+    "--subscribers", type=ANY_PATH, metavar="FILE", help="As for serve. Passwords count as right."
+)
+@click.option("--next-hop", type=sip_uri, metavar="URI", help="As for serve; for egress rules.")
+@click.option("--proxy", type=endpoint, metavar="ADDRESS:PORT", help="Only requests sent to it.")
+@click.option("--at", type=float, metavar="SECONDS", help="Unix time. [default: FILE's, or now]")
+@click.option("--recent-emergency-call", is_flag=True, help="The callee has just made one.")
+@host_option
+@click.option("--json", "as_json", is_flag=True, help="One line of JSON for each request.")
+def explain(
+    file: Path | None,
+    policy: Path,
+    compare: Path | None,
+    priority: Sequence[str],
+    to: str | None,
+    method: str | None,
+    require: bool,
+    header: Sequence[str],
+    source: str | None,
+    tls_name: str | None,
+    user: str | None,
+    subscribers: Path | None,
+    next_hop: str | None,
+    proxy: Endpoint | None,
+    at: float | None,
+    recent_emergency_call: bool,
+    host: str,
+    as_json: bool,
+) -> None:
+    """Say what the proxy would do with each initial request in FILE, and why.
+
+    FILE holds SIP text or a pcap or pcapng capture; - is standard input. Without FILE, the
+    options describe one request.
+    """
+    lines = [f"Resource-Priority: {value}" for value in priority] + list(header)
+    lines += ["Require: resource-priority"] if require else []
+    if file and (lines or to or method):
+        raise click.ClickException(
+            "FILE holds the requests already; leave out -p, -H, --to, --method and --require"
+        )
+    identity = user if not user or user.startswith(("sip:", "sips:", "tel:")) else f"sip:{user}"
+    paths = [policy, compare] if compare else [policy]
+    rehearsals = [Rehearsal(load_with_progress(p, host), recent_emergency_call) for p in paths]
+    total = shown = 0
+    try:
+        known = Subscribers(subscribers) if subscribers else None
+        arrivals = _read(file) if file else iter([_described(method, to, identity, lines)])
+        for arrival in initial_requests(
+            each for each in arrivals if not proxy or each.destination in (proxy, None)
+        ):
+            subscriber = known.claimed_by(arrival.message) if known else None
+            sender = Sender(
+                source or arrival.source,
+                (tls_name,) if tls_name else (),
+                identity or (subscriber.identity if subscriber else ""),
+                can_be_challenged=known is not None,
+            )
+            now = at or arrival.time or time.time()
+            accounts = [
+                account_of(each.hear(arrival.message, sender, now), each.policy, next_hop)
+                for each in rehearsals
+            ]
+            total += 1
+            if not compare or accounts[0].result != accounts[1].result:
+                shown += 1
+                arrival = arrival._replace(source=sender.address, time=now)
+                click.echo(_json(arrival, accounts) if as_json else _text(arrival, paths, accounts))
+    except (InputError, SubscribersError) as error:
+        raise click.ClickException(str(error)) from None
+    if not total:
+        raise click.ClickException(
+            f"found no initial SIP request{f' to {proxy}' if proxy else ''}; give text that starts "
+            "with a line like INVITE sip:bob@example.com SIP/2.0, or a capture without TLS"
+        )
+    if compare and not as_json:
+        click.echo(f"The result differs for {shown} of {total} requests.")
+
+
+def _described(method: str | None, to: str | None, caller: str | None, lines: list[str]) -> Arrival:
+    uri = "".join((to or "").split()) or "callee"
+    uri = uri if ":" in uri else f"sip:{uri}" if "@" in uri else f"sip:{uri}@example.com"
+    parties = [f"From: <{caller or 'sip:caller@example.com'}>", f"To: <{uri}>"]
+    return Arrival(Message("\n".join([f"{method or 'INVITE'} {uri} SIP/2.0", *lines, *parties])))
+
+
+def _read(path: Path) -> Iterator[Arrival]:
+    def warn(text: str) -> None:
+        click.echo(f"Warning: {text}", err=True)
+
+    try:
+        with _opened(path) as file:
+            captured = is_capture(file.read(4))
+            file.seek(0)
+            yield from read_capture(file, warn) if captured else read_pasted(decode(file.read()))
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path} ({error.strerror}); name a capture or a text file"
+        ) from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    if str(path) == "-" or not path.is_file():  # a pipe cannot seek
+        yield io.BytesIO(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+        return
+    # Results that go to the terminal show by themselves that it is getting on.
+    quiet = sys.stdout.isatty() or not sys.stderr.isatty()
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with nullcontext() if quiet else bar, bar.open(path, "rb", description="Reading") as file:
+        yield file
+
+
+def _json(arrival: Arrival, accounts: list[Account]) -> str:
+    message = arrival.message
+    request = {
+        "call_id": message.first("call-id") or None,
+        "method": message.method,
+        "uri": message.uri,
+        "source": arrival.source or None,
+        "time": arrival.time,
+        "asked": message.joined("resource-priority") or None,
+    }
+    first, *other = (account.as_json() for account in accounts)
+    return json.dumps(request | ({"before": first, "after": other[0]} if other else first))
+
+
+def _text(arrival: Arrival, paths: list[Path], accounts: list[Account]) -> str:
+    message = arrival.message
+    details = {
+        "from": arrival.source,
+        "Call-ID": message.first("call-id"),
+        "asks for": " ".join(message.joined("resource-priority").split()),
+    }
+    title = [f"{message.method} {message.uri}", *(f"{k} {v}" for k, v in details.items() if v)]
+    lines = [", ".join(title)]
+    for path, account in zip(paths, accounts, strict=True):
+        lines.append(f"  {f'{path}: ' if len(paths) > 1 else ''}{_verdict(account)}")
+        lines += [f"    {text}" + (f"  [{at}]" if at else "") for text, at in account.steps]
+    # Text from the wire must not steer the terminal.
+    return "".join(f"{line if line.isprintable() else ascii(line)[1:-1]}\n" for line in lines)
+
+
+def _verdict(account: Account) -> str:
+    result = account.result
+    if result.response:
+        effect = f"answered {result.response}"
+    else:
+        effect = f"goes on with {', '.join(result.values) or 'no value'}, at rank {account.rank}"
+    if account.monitor:
+        return f"would be {result.outcome} ({effect}), but monitor mode changes nothing"
+    return f"{result.outcome}: {effect}"

@@ -1,0 +1,128 @@
+"""A decision in words: its result, and each step with the policy line behind it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from rp_module.decision.caller import identify
+from rp_module.decision.egress import towards
+from rp_module.decision.verdict import Decision, Reason
+from rp_module.explanation.rehearsal import Hearing
+from rp_module.hosts.marks import peer_behind
+from rp_module.policy.model import Grant, Policy, User
+
+
+class Result(NamedTuple):
+    """All that a caller or a next hop could notice."""
+
+    outcome: str
+    response: str | None  # the refusal; None if the request goes on
+    values: tuple[str, ...]  # as they leave
+    value: str | None  # the highest granted
+    emergency: bool
+    callback: bool
+    asserted_identity_removed: bool
+    retarget: str | None
+    next_hops: tuple[str, ...]
+    pool: str | None
+
+
+class Account(NamedTuple):
+    result: Result
+    rank: int
+    monitor: bool
+    steps: list[Reason]
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            **self.result._asdict(),
+            "rank": self.rank,
+            "mode": "monitor" if self.monitor else "enforce",
+            "steps": [{"text": text, "origin": origin or None} for text, origin in self.steps],
+        }
+
+
+def account_of(hearing: Hearing, policy: Policy, next_hop: str | None) -> Account:
+    """`next_hop` is where the request goes unless a route says otherwise."""
+    request, _, decision = hearing
+    route, refusal = decision.route, decision.refusal
+    next_hop = next(iter(route.to), route.retarget or next_hop) if route else next_hop
+    downstream = peer_behind(next_hop, policy) if next_hop and decision.values else None
+    result = Result(
+        decision.outcome,
+        f"{refusal.code} {refusal.phrase}" if refusal else None,
+        towards(downstream, decision.values),
+        decision.level.value if decision.level else None,
+        decision.emergency,
+        decision.callback,
+        decision.drops_asserted_identity and not refusal,
+        route.retarget if route else None,
+        route.to if route else (),
+        route.pool if route and request.method == "INVITE" else None,
+    )
+    identities = identify(request, policy).identities
+    user = policy.users.find(identities)
+    steps = [
+        *_caller_steps(hearing, [uri.identity for uri in identities], user, policy),
+        *_token_steps(hearing, policy),
+        *_ruling_steps(decision, user),
+        *_route_steps(decision, result, policy),
+    ]
+    if downstream and downstream.egress and result.values != decision.values:
+        leaves = ", ".join(result.values) or "nothing"
+        steps.append(Reason(f"{leaves} goes to peer {downstream.name}", downstream.egress.origin))
+    return Account(result, decision.rank, policy.monitor, steps)
+
+
+def _caller_steps(
+    hearing: Hearing, identities: list[str], user: User | None, policy: Policy
+) -> Iterator[Reason]:
+    request, _, decision = hearing
+    if peer := decision.peer:
+        condition = " with a valid PASSporT" if peer.require_passport else ""
+        yield Reason(f"peer {peer.name} {_may_use(peer.grant, policy)}{condition}", peer.origin)
+    else:
+        yield Reason(f"{request.sender.address or 'the source'} is not a peer")
+    if decision.drops_asserted_identity:
+        yield Reason("P-Asserted-Identity is not believed", peer.origin if peer else "")
+    if user:
+        where = " to its destinations" if user.grant.destinations else ""
+        yield Reason(f"user {user.id} {_may_use(user.grant, policy)}{where}", user.origin)
+    elif identities:
+        yield Reason(f"{identities[0]} is not among the users")
+
+
+def _may_use(grant: Grant, policy: Policy) -> str:
+    ceilings: dict[str, str] = {}
+    for level in policy.levels.values():
+        if level.value in grant.allow:
+            ceilings.setdefault(level.namespace, level.value)
+    return f"may use up to {', '.join(ceilings.values())}" if ceilings else "has no grant"
+
+
+def _token_steps(hearing: Hearing, policy: Policy) -> Iterator[Reason]:
+    authorities = policy.passport.authorities if policy.passport else ()
+    for token in hearing.tokens:
+        if token.failure:
+            yield Reason(f"a PASSporT fails ({token.failure}): {token.detail}")
+        else:
+            origins = (each.origin for each in authorities if token.values <= each.allow)
+            yield Reason(f"a PASSporT grants {', '.join(sorted(token.values))}", ", ".join(origins))
+
+
+def _ruling_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
+    for reason in decision.reasons:
+        # Users share their grants, so a decision cannot know the line of a user's default.
+        if user and not reason.origin and reason.text.endswith("the caller's default"):
+            yield reason._replace(origin=user.origin)
+        else:
+            yield reason
+
+
+def _route_steps(decision: Decision, result: Result, policy: Policy) -> Iterator[Reason]:
+    if route := decision.route:
+        actions = [f"retargets it to {route.retarget}"] if route.retarget else []
+        actions += [f"sends it to {', then '.join(route.to)}"] if route.to else []
+        yield Reason(f"a route {' and '.join(actions) or 'matches'}", route.origin)
+    if result.pool:
+        pool = policy.pools[result.pool]
+        yield Reason(f"it needs a place in pool {pool.name}, of {pool.capacity}", pool.origin)

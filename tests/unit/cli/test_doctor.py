@@ -1,0 +1,206 @@
+"""Each check of rpctl doctor: quiet where all is well, and with a remedy where it is not."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from rp_module.cli.checkup import kamailio, machine
+from rp_module.cli.main import main
+from rp_module.shipped import SHIPPED
+
+EXAMPLES = SHIPPED / "kamailio" / "examples"
+NATIVE = (EXAMPLES / "native.cfg").read_text()
+OWN_PYTHON = "{}.{}".format(*sys.version_info)
+
+
+class Installation:
+    """A sound drop-in set-up, with a stand-in that answers as Kamailio's binary does."""
+
+    def __init__(self, directory):
+        self.directory = directory
+        self.state = directory / "state"
+        self.config = directory / "kamailio.cfg"
+        self.config.write_text(NATIVE)
+        shutil.copy(SHIPPED / "etc" / "policy.yaml", directory)
+        self.release("5.6.3")
+        (directory / "app_python3.so").write_text(f"libpython{OWN_PYTHON}.so.1.0")
+        assert self.rpctl("install", directory).exit_code == 0
+
+    def release(self, version):
+        binary = self.directory / "kamailio"
+        binary.write_text(f"#!/bin/sh\necho 'kamailio {version} modules: {self.directory}'\n")
+        binary.chmod(0o755)
+
+    def rpctl(self, *arguments):
+        arguments += ("--policy", self.directory / "policy.yaml", "--state-dir", self.state)
+        return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+    def findings(self, *options):
+        """Each that is not ok, with its remedy, on one line."""
+        result = self.rpctl("doctor", "--config", self.config, *options)
+        lines = result.stdout.replace("\n        Remedy:", " Remedy:").splitlines()
+        found = [line for line in lines if not line.startswith("ok")]
+        assert all("Remedy: " in line for line in found)
+        assert result.exit_code == any(line.startswith("fault") for line in found)
+        return found
+
+    def finds(self, level, *words, options=()):
+        (line,) = self.findings(*options)
+        assert line.startswith(level) and all(word in line for word in words), line
+
+    def add(self, lines):
+        self.config.write_text(NATIVE.replace("include_file", f"{lines}\ninclude_file"))
+
+
+@pytest.fixture
+def site(monkeypatch):
+    with tempfile.TemporaryDirectory() as name:
+        directory = Path(name)
+        directory.chmod(0o755)
+        monkeypatch.setenv("PATH", name)
+        monkeypatch.setattr(machine, "RMEM_MAX", directory / "rmem_max")
+        machine.RMEM_MAX.write_text("4194304\n")
+        yield Installation(directory)
+
+
+def test_a_sound_installation_has_no_findings(site):
+    assert site.findings() == []
+
+
+def test_kamailio_is_missing_or_old(site, monkeypatch):
+    site.release("5.4.4")
+    site.finds("fault", "too old", "5.6")
+    monkeypatch.setattr(kamailio, "find_server", lambda name: None)
+    site.finds("fault", "apt-get install kamailio")
+
+
+def test_the_python_module_is_missing(site):
+    site.add("#!define RP_APP_PYTHON3S")
+    site.finds("fault", "lacks app_python3s")
+    site.add("")
+    (site.directory / "app_python3.so").unlink()
+    site.finds("fault", "apt-get install kamailio-python3-modules")
+
+
+def test_the_server_embeds_another_python(site):
+    (site.directory / "app_python3.so").write_text("libpython3.9.so.1.0")
+    site.finds("fault", "embeds Python 3.9", "/usr/bin/python3.9 -m venv")
+
+
+def test_another_python_is_first_on_the_path(site):
+    python = site.directory / "python3"
+    python.symlink_to(f"/usr/bin/python{OWN_PYTHON}")
+    assert site.findings() == []
+    python.unlink()
+    python.touch(0o755)
+    site.finds("warning", str(python), "PATH=/usr/bin")
+
+
+def test_the_servers_user_cannot_use_its_files(site):
+    def about(path):
+        return [line for line in site.findings("--user", "nobody") if str(path) in line]
+
+    assert "chown -R nobody" in about(site.state)[0]
+    site.state.rmdir()
+    assert "install -d -m 700 -o nobody" in about(site.state)[0]
+    policy = site.directory / "policy.yaml"
+    assert about(policy) == []
+    policy.chmod(0o600)
+    assert "nobody cannot read" in about(policy)[0]
+    site.directory.chmod(0o700)
+    assert "cannot reach" in about(site.state)[0]
+
+
+def test_the_state_directory_is_open_to_others(site):
+    site.state.chmod(0o755)
+    site.finds("warning", "chmod 700")
+    site.state.chmod(0o1777)
+    site.finds("fault", "shared with other users")
+
+
+def test_the_policy_is_faulty(site):
+    (site.directory / "policy.yaml").write_text("version: 1\nnamespaces: [dsn]\npeer: {}\n")
+    site.finds("fault", "policy.yaml:3", "Remedy: did you mean 'peers'?")
+
+
+def test_the_receive_buffer_is_too_small_for_overload_control(site):
+    machine.RMEM_MAX.write_text("212992\n")
+    site.finds("warning", "sysctl -w net.core.rmem_max=4194304")
+    with (site.directory / "policy.yaml").open("a") as policy:
+        policy.write("overload: {enabled: false}\n")
+    assert site.findings() == []
+
+
+@pytest.mark.parametrize(
+    ("lines", "remedy"),
+    [
+        ('modparam("tm", "fr_inv_timer", 20000)', '"fr_inv_timer", 40000'),
+        ('#!define LIFE 9000\nmodparam("tm", "max_inv_lifetime", LIFE)', 'lifetime", 40000'),
+        ('loadmodule "dialog.so"\nmodparam("dialog", "early_timeout", 20)', '"early_timeout", 40'),
+    ],
+)
+def test_a_timer_is_shorter_than_the_queues(site, lines, remedy):
+    site.add(lines)
+    site.finds("warning", "pool trunk", remedy)
+
+
+def test_tls_with_several_workers_crashes_before_version_6(site):
+    tls = '#!ifdef WITH_TLS\nloadmodule "tls.so"\n#!endif'
+    for sound in (tls, f"#!define WITH_TLS\n{tls}\ntcp_children=1", '/* loadmodule "tls.so" */'):
+        site.add(sound)
+        assert site.findings() == []
+    site.add(f"#!define WITH_TLS\n{tls}\n# tcp_children=1")
+    site.finds("fault", "tcp_children=1")
+    site.release("6.0.1")
+    assert site.findings() == []
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("route(RP);", "never calls route(RP),"),
+        ("route(RP_BRANCH);", "branch route OUTGOING"),
+        ("if (route(RP_FAILURE))", "failure route VOICEMAIL"),
+        ("include_file", "does not include"),
+    ],
+)
+def test_the_cfg_leaves_out_a_call(site, line, words):
+    site.config.write_text(NATIVE.replace(line, f"# {line}"))
+    site.finds("fault", words)
+
+
+def test_routes_are_followed_into_included_files(site):
+    head, _, routes = NATIVE.partition("route[RELAY]")
+    (site.directory / "routes.cfg").write_text(f"route[RELAY]{routes}")
+    site.config.write_text(f'{head}include_file "routes.cfg"\nimport_file "optional.cfg"\n')
+    assert site.findings() == []
+    (site.directory / "routes.cfg").unlink()
+    site.finds("fault", "cannot read", "routes.cfg")
+
+
+def test_the_installation_has_moved_since_the_include_was_written(site):
+    include = site.directory / "resource-priority.cfg"
+    include.write_text(include.read_text().replace(str(SHIPPED), os.devnull))
+    site.finds("fault", "run rpctl install again")
+
+
+@pytest.mark.parametrize("call", ["enforce()", "branch()", "failure()"])
+def test_a_kemi_script_leaves_out_a_call(site, call):
+    router, script = site.directory / "router.py", (EXAMPLES / "router.py").read_text()
+    site.config.write_text(f'#!define ROUTER "{router}"\n{(EXAMPLES / "kemi.cfg").read_text()}')
+    router.write_text(script)
+    assert site.findings() == []
+    router.write_text(script.replace(f"rp.{call}", "True"))
+    site.finds("fault", "router.py", f"never calls {call}")
+
+
+def test_a_node_is_cut_off_from_its_cluster(site, monkeypatch):
+    cluster = {"connected": False, "node": "east", "problem": "connection refused"}
+    status = {"timer_age": 0.0, "generation": 1, "mode": "enforce", "cluster": cluster}
+    monkeypatch.setattr(machine, "ask", lambda *_: status)
+    site.finds("warning", "east is on its own", "start Redis")

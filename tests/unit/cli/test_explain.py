@@ -1,0 +1,211 @@
+import json
+import random
+import time
+
+import dpkt
+import pytest
+from click.testing import CliRunner
+
+from rp_module.cli.main import main
+from tests.live import signing
+from tests.unit.cli.captures import PROXY, fragments, invite, packet, tcp, udp, write_capture
+from tests.unit.passport.tokens import CALLER, X5U, claims, identity
+
+CORE, STRANGER = "192.0.2.7", "192.0.2.66"
+FLASH = "Resource-Priority: dsn.flash"
+POLICY = f"""\
+version: 1
+namespaces: [esnet, dsn, ets]
+unauthorized: downgrade
+peers:
+  core: {{addresses: [{CORE}, "2001:db8::7"], asserts_identity: true, allow: [dsn.flash]}}
+  exit: {{addresses: [192.0.2.99], egress: {{strip: [ets]}}}}
+  slow: {{addresses: [192.0.2.8], allow: [dsn.flash], rate: 1}}
+users:
+  - {{id: "sip:medic@example.com", allow: [ets.2], default: [ets.4]}}
+routes:
+  - {{match: {{prefix: trunk}}, to: ["sip:192.0.2.99"], pool: trunk}}
+pools:
+  trunk: {{capacity: 2}}
+callbacks: {{psaps: ["sip:psap@example.org"], require_recent_call: true}}
+"""
+
+
+@pytest.fixture
+def explain(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "policy.yaml").write_text(POLICY)
+
+    def run(*arguments, input=None):
+        arguments = ["explain", "--policy", "policy.yaml", *map(str, arguments)]
+        return CliRunner().invoke(main, arguments, input=input, catch_exceptions=False)
+
+    return run
+
+
+def lines(result):
+    assert result.exit_code == 0, result.output
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def outcomes(result):
+    return [(line["call_id"], line["outcome"]) for line in lines(result)]
+
+
+def test_each_step_names_its_policy_line(explain):
+    flags = ["--source", CORE, "--user", "medic@example.com", "--to", "trunk"]
+    assert explain(*flags, "-p", "dsn.flash-override").stdout.splitlines()[1:-1] == [
+        "  downgraded: goes on with dsn.flash, at rank 9",
+        "    peer core may use up to dsn.flash  [policy.yaml:5]",
+        "    user sip:medic@example.com may use up to ets.2  [policy.yaml:9]",
+        "    dsn.flash-override becomes dsn.flash: not authorized  [policy.yaml:3]",
+        "    ets.4 is the caller's default  [policy.yaml:9]",
+        "    a route sends it to sip:192.0.2.99  [policy.yaml:11]",
+        "    it needs a place in pool trunk, of 2  [policy.yaml:13]",
+        "    dsn.flash goes to peer exit  [policy.yaml:6]",
+    ]
+
+
+def test_a_stranger_is_challenged_only_where_there_are_subscribers(explain, tmp_path):
+    (tmp_path / "subscribers").write_text(f"medic:example.com:{'0' * 32}\n")
+    assert lines(explain("-p", "ets.2", "--json"))[0]["response"] == "403 Forbidden"
+    flags = ["-p", "ets.2", "--json", "--subscribers", "subscribers"]
+    assert lines(explain(*flags))[0]["outcome"] == "challenged"
+    proof = 'Proxy-Authorization: Digest username="medic", realm="example.com"'
+    assert lines(explain(*flags, "-H", proof))[0]["values"] == ["ets.2"]
+
+
+def test_text_from_sngrep_gives_each_request_its_source(explain):
+    def pasted(source, message):
+        return f"2025/03/01 12:00:00.123456 {source}:5060 -> {PROXY}:5060\n{message.decode()}\n"
+
+    text = "".join(
+        [
+            pasted(CORE, invite("a", FLASH, body="v=0\r\n")),
+            pasted(PROXY, b"SIP/2.0 100 Trying\r\nCall-ID: a\r\n\r\n"),
+            pasted(STRANGER, invite("b", FLASH)),
+            pasted(CORE, invite("c", FLASH, to_tag=";tag=2")),
+        ]
+    ).replace("\r\n", "\n")
+    assert outcomes(explain("-", "--json", input=text)) == [("a", "accepted"), ("b", "forbidden")]
+
+
+def test_indented_text_with_stray_bytes_is_read_and_shown_harmlessly(explain):
+    text = b"  " + invite("\x1b[2J", "Subject: Jos\xe9", FLASH).replace(b"\r\n", b"\n  ")
+    shown = explain("-", "--source", CORE, input=text).stdout
+    assert "accepted: goes on with dsn.flash" in shown
+    assert "\x1b" not in shown
+
+
+@pytest.mark.parametrize("name", ["calls.pcap", "calls.pcapng"])
+@pytest.mark.parametrize("link", ["ethernet", "vlan", "any", "any2", "raw"])
+def test_a_capture_gives_each_initial_request_once(explain, tmp_path, name, link):
+    first = packet(udp(invite("a", FLASH)), CORE)
+    packets = [
+        first,
+        packet(udp(invite("a", FLASH)), PROXY, "192.0.2.99"),
+        first,
+        packet(udp(b"\x80\x00 not SIP"), CORE),
+        packet(udp(invite("b", FLASH)), STRANGER),
+        packet(udp(invite("c", FLASH)), "2001:db8::7"),
+    ]
+    found = outcomes(explain(write_capture(tmp_path / name, packets, link), "--json"))
+    assert found == [("a", "accepted"), ("b", "forbidden"), ("c", "accepted")]
+
+
+def test_the_proxys_address_picks_the_copy_that_reached_it(explain, tmp_path):
+    request = udp(invite("a", FLASH))
+    capture = write_capture(
+        tmp_path / "a.pcap", [packet(request, STRANGER, CORE), packet(request, CORE)]
+    )
+    assert outcomes(explain(capture, "--json", "--proxy", f"{PROXY}:5060")) == [("a", "accepted")]
+
+
+@pytest.mark.parametrize("source", [CORE, "2001:db8::7"])
+def test_fragments_are_joined_in_any_order(explain, tmp_path, source):
+    pieces = fragments(udp(invite("a", f"Subject: {'x' * 300}", FLASH)), source)
+    whole = write_capture(tmp_path / "a.pcap", pieces[::-1])
+    assert lines(explain(whole, "--json"))[0]["values"] == ["dsn.flash"]
+    assert "lack fragments" in explain(write_capture(tmp_path / "b.pcap", pieces[:1])).stderr
+
+
+def test_a_tcp_stream_is_put_in_order(explain, tmp_path):
+    data = b"\r\n\r\n" + invite("a", FLASH, body="v=0\r\n") + invite("b", FLASH) + invite("c")
+    first = 2**32 - 100
+    segments = [tcp(data[at : at + 90], first + at) for at in range(0, len(data), 90)]
+    segments = [segments[1], *segments[:3], *segments[2:]]
+    packets = [packet(each, CORE) for each in (tcp(b"", first - 1, dpkt.tcp.TH_SYN), *segments)]
+    found = lines(explain(write_capture(tmp_path / "a.pcap", packets), "--json"))
+    assert [line["value"] for line in found] == ["dsn.flash", "dsn.flash", None]
+
+
+def test_two_policies_list_only_the_calls_that_differ(explain, tmp_path):
+    (tmp_path / "new.yaml").write_text(POLICY.replace("true, allow: [dsn.flash]", "true"))
+    packets = [packet(udp(invite("a", FLASH)), CORE), packet(udp(invite("b")), CORE)]
+    capture = write_capture(tmp_path / "a.pcap", packets)
+    (change,) = lines(explain(capture, "--compare", "new.yaml", "--json"))
+    assert (change["before"]["outcome"], change["after"]["outcome"]) == ("accepted", "stripped")
+    shown = explain(capture, "--compare", "new.yaml").stdout
+    assert "new.yaml: stripped" in shown
+    assert shown.endswith("The result differs for 1 of 2 requests.\n")
+
+
+def test_rates_and_recent_emergency_calls_follow_the_captures_clock(explain, tmp_path):
+    def callback(call_id):
+        marks = ["Priority: psap-callback", "P-Asserted-Identity: <sip:psap@example.org>"]
+        return packet(udp(invite(call_id, *marks, uri="sip:alice@example.com")), CORE)
+
+    timed = [(100 + t, packet(udp(invite(t, FLASH)), "192.0.2.8")) for t in (0, 0.1, 5)]
+    timed += [(200, callback("early")), (210, packet(udp(invite("sos", uri=signing.SOS)), CORE))]
+    timed += [(220, callback("timely")), (9000, callback("late"))]
+    found = lines(explain(write_capture(tmp_path / "a.pcap", timed), "--json"))
+    assert [line["value"] for line in found[:3]] == ["dsn.flash", None, "dsn.flash"]
+    assert [line["call_id"] for line in found if line["callback"]] == ["timely"]
+
+
+def test_a_passport_is_verified_at_the_captures_time_and_once(explain, tmp_path):
+    (tmp_path / "policy.yaml").write_text(signing.policy(tmp_path))
+    then = time.time() + 3600
+    headers = [
+        "Resource-Priority: ets.0",
+        f"Identity: {identity(signing.SIGNER, claims(then), X5U)}",
+    ]
+    requests = [
+        invite(call_id, *headers, uri=signing.PARTIES["uri"]).replace(
+            b"alice", f"+{CALLER}".encode()
+        )
+        for call_id in "ab"
+    ]
+    capture = write_capture(tmp_path / "a.pcap", [(then, packet(udp(r), CORE)) for r in requests])
+    first, second = lines(explain(capture, "--json"))
+    assert (first["values"], second["values"]) == (["ets.0"], [])
+    assert "(replayed)" in second["steps"][1]["text"]
+    assert "(stale)" in explain(capture, "--at", time.time()).stdout
+
+
+@pytest.mark.parametrize("name", ["a.pcap", "a.pcapng"])
+def test_a_damaged_capture_never_ends_in_a_traceback(explain, tmp_path, name):
+    request = invite("a", FLASH)
+    packets = [packet(udp(request), CORE), packet(tcp(request, 1), CORE)]
+    capture = write_capture(tmp_path / name, [*packets, *fragments(udp(request), "2001:db8::7")])
+    sound, chance = capture.read_bytes(), random.Random(1)
+    capture.write_bytes(sound[:-30])
+    assert outcomes(explain(capture, "--json")) == [("a", "accepted")]
+    for _ in range(100):
+        damaged = bytearray(sound)
+        for _ in range(20):
+            damaged[chance.randrange(4, len(sound))] = chance.choice([0, 1, 44, 255])
+        capture.write_bytes(damaged)
+        assert explain(capture).exit_code in (0, 1)
+
+
+def test_what_cannot_be_read_is_refused_with_a_remedy(explain, tmp_path):
+    wireless = write_capture(tmp_path / "a.pcap", [packet(udp(invite("a")), CORE)], "wireless")
+    for arguments, words in (
+        ([wireless], "capture with -i any"),
+        (["policy.yaml"], "found no initial SIP request"),
+        (["missing.txt"], "cannot read missing.txt"),
+        ([wireless, "-p", "ets.0"], "leave out -p"),
+    ):
+        result = explain(*arguments)
+        assert (result.exit_code, words in result.stderr) == (1, True), result.stderr
