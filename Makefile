@@ -5,7 +5,7 @@ PYTEST_OPTIONS := -n 2
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch
+TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd
 
 .PHONY: run demo bench soak test test-kamailio6 test-opensips lint server-setup test-setup
 
@@ -21,10 +21,10 @@ test: test-setup
 # In a Debian 13 root, once with each of Kamailio's Python modules.
 test-kamailio6: server-setup
 	@scripts/install-packages mmdebstrap
-	for module in app_python3 app_python3s; do \
+	failed=0; for module in app_python3 app_python3s; do \
 		scripts/in-debian13 RP_TEST_PYTHON_MODULE=$$module \
-			pytest -q -p no:cacheprovider -m server $(PYTEST_OPTIONS) tests/live || exit; \
-	done
+			pytest -q -p no:cacheprovider -m server $(PYTEST_OPTIONS) tests/live || failed=1; \
+	done; exit $$failed
 
 # Debian 12 has no package of it, so it is not installed for you.
 test-opensips:

@@ -94,6 +94,8 @@ class Proxy:
         self.listeners = {name: self._address(name) for name in listen}
         self.metrics = f"127.0.0.1:{free_port()}"
         self.errors_expected = False
+        self.script_addition = ""  # Python that a drop-in server runs as it starts
+        self.path = None  # the PATH that it is started with, in place of a sound one
         self.process = None
         self._phones = [self.callee]
         self._rpctl, self._user, self._workers = rpctl_path, user, workers
@@ -131,7 +133,11 @@ class Proxy:
         else:
             install = [self._rpctl, "install", self.directory, *common]
             subprocess.run(install, check=True, capture_output=True, user=self._user)
+            with (self.directory / "resource_priority.py").open("a") as script:
+                script.write(self.script_addition)
             command, environment = self._drop_in_command(listen), server_environment()
+        if self.path:
+            environment = {**(environment or os.environ), "PATH": self.path}
         with (self.directory / "log").open("a") as log:
             self.process = subprocess.Popen(
                 [*map(str, command), *self._options],
