@@ -52,7 +52,7 @@ class Governor:
         self._last_refusal = now
         self._stage = Stage.CALM
         self._rate = _FIRST_RATE
-        self._tokens = 0.0
+        self._tokens = float("inf")
         self._granted = 0
 
     def step(

@@ -47,28 +47,37 @@ class Forwarding:
             plan = self.count(plan, plan.labels[-1])
         if plan.stage == "judged":
             self._write_token(message, plan)
+        if plan.per_branch and plan.stage != "sent" and not plan.hops[1:] and host.may_miss_branch():
+            plan = plan._replace(marks=self._for_next_hop(plan), per_branch=False)
         if plan.stage != "sent" and not plan.per_branch:
             self._write(message, plan, plan.marks)
         ours = bool(plan.hops) or plan.needs_ledger or plan.stage == "waited"
         if plan.stage == "judged" and not (ours or plan.per_branch):
             return Next.GO_ON
-        # What a resumed request is given lasts for one attempt, so it stays at "waited".
-        if plan.stage == "judged":
+        # Where what a resumed request is given lasts for one attempt, it stays at "waited".
+        if plan.stage == "judged" or host.resumed_changes_last:
             plan = plan._replace(stage="sent")
         host.remember(dump_plan(plan))
         if not ours:
             host.watch(plan.per_branch, failure=False)
             return Next.GO_ON
-        # Relayed from here, since a failure to send never reaches a failure route.
-        for tried, hop in enumerate(plan.hops or (None,)):
-            if tried:
-                host.remember(dump_plan(plan._replace(hops=plan.hops[tried:])))
-            if hop:
-                host.set_next_hop(hop)
-                host.limit_silence(SILENCE_SECONDS if plan.hops[tried + 1 :] else None)
-            host.watch(plan.per_branch, failure=True)
-            if host.relay():
-                return Next.STOP
+        return self._relay(message, plan)
+
+    def _relay(self, message: Message, plan: Plan) -> Next:
+        """Relayed from here, since a failure to send never reaches a failure route."""
+        host = self._host
+        if plan.hops:
+            host.set_next_hop(plan.hops[0])
+            host.limit_silence(SILENCE_SECONDS if plan.hops[1:] else None)
+        host.watch(plan.per_branch, failure=True)
+        return Next.STOP if host.relay() else self.unsent(message, plan)
+
+    def unsent(self, message: Message, plan: Plan) -> Next:
+        host = self._host
+        if plan.hops[1:]:
+            plan = plan._replace(hops=plan.hops[1:])
+            host.remember(dump_plan(plan))
+            return self._relay(message, plan)
         if plan.needs_ledger:
             self._places.failed(message, linger=False)
         answer = (
@@ -79,8 +88,10 @@ class Forwarding:
 
     def branch(self, message: Message, plan: Plan) -> None:
         if plan.per_branch and plan.marks is not None:
-            peer = peer_behind(self._host.next_hop(), self._runtime.policy)
-            self._write(message, plan, towards(peer, plan.marks))
+            self._write(message, plan, self._for_next_hop(plan))
+
+    def _for_next_hop(self, plan: Plan) -> tuple[str, ...]:
+        return towards(peer_behind(self._host.next_hop(), self._runtime.policy), plan.marks or ())
 
     def failure(self, message: Message, plan: Plan, script_goes_on: bool) -> Next:
         """ROUTED if there is another next hop to try."""

@@ -1,6 +1,6 @@
 """What the shared code asks of a SIP server. Each adapter implements it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Literal, NamedTuple, Protocol
 
@@ -49,6 +49,8 @@ class Tally(NamedTuple):
 
 
 class Host(Protocol):
+    resumed_changes_last: bool  # whether changes to a resumed request outlast a failover
+
     def log(self, severity: Severity, line: str) -> None: ...
 
     # The message in hand, as it arrived.
@@ -97,6 +99,10 @@ class Host(Protocol):
     def watch(self, branches: bool, failure: bool) -> None:
         """Arm our branch and failure routes, where the operator has armed none."""
 
+    def may_miss_branch(self) -> bool:
+        """Whether the request has one destination, and a branch route of the script's own that
+        has never been seen to call ours."""
+
     def limit_silence(self, seconds: float | None) -> None:
         """How long the next hop may take over its first response. None: the host's own limit."""
 
@@ -105,7 +111,8 @@ class Host(Protocol):
 
     def is_cancelled(self) -> bool: ...
 
-    def relay(self) -> bool: ...
+    def relay(self) -> bool:
+        """A host that can only tell later says True, and calls `Engine.unsent` if it fails."""
 
     def failure_is_the_hops(self) -> bool:
         """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
@@ -124,6 +131,9 @@ class TimerHost(Protocol):
 
     def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
         """Respond to an open INVITE. After a final response the host cancels its branches."""
+
+    def after_cancel(self, step: Callable[[], None]) -> None:
+        """Run it once the branches are cancelled of a request whose CANCEL was just answered."""
 
     def is_spent(self) -> bool:
         """Whether it can do no more of the above until it calls the timer again."""

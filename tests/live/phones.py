@@ -68,10 +68,13 @@ class Phone:
             assert left > 0, f"not among {[m.start_line for m in self.heard[-12:]]}"
             self.listen(left)
 
-    def requests(self, method, call=None):
-        """Those that have arrived so far. Ask after an event that would have come later."""
+    def catch_up(self):
         while self.listen(0.001):
             pass
+
+    def requests(self, method, call=None):
+        """Those that have arrived so far. Ask after an event that would have come later."""
+        self.catch_up()
         return [
             message
             for message in self.heard

@@ -1,6 +1,7 @@
 """The timer process's Kamailio."""
 
 import json
+from collections.abc import Callable
 
 import KSR
 
@@ -38,7 +39,10 @@ class KamailioTimer:
         KSR.route("_RP_SEND")
 
     def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
-        parameters = [code, phrase, handle, "", headers, ""]
+        # Given as headers, tm hangs them in private memory on the shared request, unlocked, and
+        # a worker that handles a response just then crashes. So they follow the phrase.
+        status_and_headers = f"{phrase}\r\n{headers}".removesuffix("\r\n")
+        parameters = [code, status_and_headers, handle, f"rp-{handle.replace(':', '-')}", "", ""]
         KSR.jsonrpcs.exec(
             json.dumps({"jsonrpc": "2.0", "method": "tm.reply", "params": parameters})
         )
@@ -46,6 +50,9 @@ class KamailioTimer:
         # A look-up for the timer's own message drops it, but only the first in each turn.
         KSR.tm.t_lookup_request()
         self.has_answered = True
+
+    def after_cancel(self, step: Callable[[], None]) -> None:
+        step()
 
     def is_spent(self) -> bool:
         return self.has_answered

@@ -22,6 +22,8 @@ def read(getter: Callable[..., object], *arguments: str) -> str:
 
 
 class KamailioWorker:
+    resumed_changes_last = False
+
     def __init__(self) -> None:
         self.can_challenge = False
         self.floor = 0
@@ -39,7 +41,7 @@ class KamailioWorker:
         return Sender(address.rpartition(":")[0], names, user, self.can_challenge)
 
     def _tls_names(self) -> tuple[str, ...]:
-        if KSR.pv.get("$tls_peer_verified") != 1:
+        if KSR.pv.geti("$tls_peer_verified") != 1:
             return ()
         # The subject counts only in a certificate without DNS names (RFC 5922 section 7.1).
         name = read(KSR.pv.get, "$tls_peer_san_hostname") or read(
@@ -115,6 +117,13 @@ class KamailioWorker:
             KSR.tm.t_on_branch("rp_on_branch")
         if failure and KSR.tm.t_is_set("failure_route") < 0:
             KSR.tm.t_on_failure("rp_on_failure")
+
+    def may_miss_branch(self) -> bool:
+        return (
+            not KSR.pv.geti("$shv(rp_branch_hooked)")
+            and KSR.tm.t_is_set("branch_route") > 0
+            and not KSR.pv.geti("$branch(count)")
+        )
 
     def limit_silence(self, seconds: float | None) -> None:
         if seconds:
