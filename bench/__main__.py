@@ -36,7 +36,17 @@ _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
 @click.argument("scenarios", nargs=-1, type=click.Choice(list(SCENARIOS)), metavar="[SCENARIO]...")
 @click.option("--seconds", type=click.FloatRange(0.5, 600), default=3.0, help="Of one run.")
 @click.option("--runs", type=click.IntRange(1), default=3, help="Of each case.")
-@click.option("--calls", type=click.IntRange(1000), default=1_000_000, help="In `memory`.")
+@click.option(
+    "--rate",
+    type=click.FloatRange(10),
+    default=1000.0,
+    help="Calls a second to each server in a CPU comparison; half of it through a pool.",
+)
+@click.option(
+    "--calls",
+    type=click.IntRange(1000),
+    help="In `memory`.  [default: a million if it is named, which takes minutes; else 100,000]",
+)
 @click.option("--users", type=click.IntRange(10), default=1_000_000, help="In `tables`.")
 @click.option("--only", multiple=True, metavar="CASE", help="May be repeated.")
 @click.option("--capacity", type=click.FloatRange(100), help="Calls a second; skips its search.")
@@ -49,7 +59,8 @@ def main(
     scenarios: tuple[str, ...],
     seconds: float,
     runs: int,
-    calls: int,
+    rate: float,
+    calls: int | None,
     users: int,
     only: tuple[str, ...],
     capacity: float | None,
@@ -59,7 +70,8 @@ def main(
 
     Exits 1 if a figure is void because its load was not as asked. A missed target is no error.
     """
-    options = Options(seconds, 1 if profile else runs, calls, users, only, capacity, profile)
+    calls = calls or (1_000_000 if "memory" in scenarios else 100_000)
+    options = Options(seconds, 1 if profile else runs, rate, calls, users, only, capacity, profile)
     chosen = {name: SCENARIOS[name] for name in scenarios or SCENARIOS}
     if unknown := set(only).difference(*(module.CASES for module in chosen.values())):
         raise click.UsageError(f"no such case: {', '.join(sorted(unknown))}")

@@ -14,13 +14,14 @@ LEAD_IN = 1.0  # seconds of easy load, since a storm never meets a cold server
 _FIRST_RATE, _LEAST_RATE = 5000.0, 100.0
 _FIRST_STEP, _PRECISION = 1.4, 1.05
 _LONGEST_PROBE = 5.0
+_SHORTEST_WAIT = {"kamailio": 1, "opensips": 2}  # seconds; OpenSIPS takes no less
 # The socket's buffer would hide a small excess for seconds, but the delay shows it.
 _MOST_DELAY_MS = 100
 
 
 def storm_setup(policy: str, host: str) -> Setup:
-    """Transactions are freed after 1 s, not 5, so that a short run pays for that like a long."""
-    return Setup(policy, host, transaction_wait=1)
+    """Transactions are freed early, so that a short run pays for that like a long one."""
+    return Setup(policy, host, transaction_wait=_SHORTEST_WAIT[host])
 
 
 def lead_in(capacity: float) -> Stream:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Options(NamedTuple):
     seconds: float
     runs: int
+    rate: float
     calls: int
     users: int
     only: tuple[str, ...]

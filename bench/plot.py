@@ -14,11 +14,11 @@ def plot_storm(sweep: Mapping[float, Figure], capacity: float, path: Path) -> No
     canvas = Canvas(figsize=(7, 4), layout="constrained")
     axes = canvas.subplots()
     loads = list(sweep)
-    for label, colour, marker, runs in (
-        ("Kamailio with the module", "#0072b2", "o", [f.ours for f in sweep.values()]),
-        ("Kamailio alone", "#d55e00", "s", [f.baseline for f in sweep.values()]),
+    for label, colour, style, runs in (
+        ("Kamailio with the module", "#0072b2", "o-", [f.ours for f in sweep.values()]),
+        ("Kamailio alone", "#d55e00", "x--", [f.baseline for f in sweep.values()]),
     ):
-        axes.plot(loads, list(map(median, runs)), marker=marker, color=colour, label=label)
+        axes.plot(loads, list(map(median, runs)), style, color=colour, label=label)
         lowest, highest = list(map(min, runs)), list(map(max, runs))
         axes.fill_between(loads, lowest, highest, color=colour, alpha=0.15, linewidth=0)
     axes.set_xscale("log")

@@ -137,6 +137,7 @@ def _opensips(setup: Setup, directory: Path, next_hop: str) -> list[object]:
         "@NEXT_HOP@": next_hop,
         "@TRANSACTION_WAIT@": setup.transaction_wait,
         "#module: ": "" if setup.policy else "# ",
+        "#baseline: ": "# " if setup.policy else "",
         "#dialogs: ": "" if setup.dialogs else "# ",
     }.items():
         text = text.replace(placeholder, str(value))

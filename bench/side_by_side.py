@@ -8,8 +8,6 @@ from bench.load import Stream, outcome_of
 from bench.options import Options
 from bench.servers import Server, Setup, running
 
-RATE = 1000  # calls a second for each server: together, well under half of a core
-
 
 @dataclass
 class Costs:

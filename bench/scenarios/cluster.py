@@ -14,7 +14,7 @@ from bench.publication import publish
 from bench.redis_replay import replay
 from bench.redis_server import running_redis
 from bench.servers import Setup
-from bench.side_by_side import RATE, compare
+from bench.side_by_side import compare
 from bench.traffic import ordinary_calls, pooled_policy
 from rp_module.admission.stores import open_ledger
 
@@ -33,7 +33,7 @@ def _pooled_call(case: str, options: Options) -> Iterator[Figure]:
     # Redis would be on another machine, so it keeps off the proxies' core.
     with running_redis(LOAD_CORE) as redis:
         node, alone = Setup(pooled_policy() + redis.policy_line("a")), Setup(pooled_policy())
-        calls = ordinary_calls(RATE / 2, options.seconds)
+        calls = ordinary_calls(options.rate / 2, options.seconds)
         ours, base = compare(node, alone, calls, options, redis.cpu_seconds)
     doubts = ours.doubts + base.doubts
     whole = list(map(add, ours.cpu_us, ours.outside_cpu_us))

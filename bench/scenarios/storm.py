@@ -54,7 +54,8 @@ def _weather(setup: Setup, storm: Storm, capacity: float, options: Options) -> _
         if options.profile:
             server.announce()
         streams = storm.streams(capacity, options.seconds, server.port)
-        return _Run(server.offer(streams, linger=0.2), machine.udp_drops(server.port))
+        linger = max(0.2, 1 - options.seconds / 2)  # a watched call always gets its second
+        return _Run(server.offer(streams, linger), machine.udp_drops(server.port))
 
 
 def _figures(
@@ -84,7 +85,7 @@ def _figures(
     priority.details["ours"] = [asdict(run.outcome) for run in ours]
     priority.details["baseline"] = [asdict(run.outcome) for run in baseline]
     yield priority
-    yield figure("Their set-up delay, p99", "ms", lambda run: run.of("priority").p99_delay_ms)
+    yield figure("Delay of those answered, p99", "ms", lambda run: run.of("priority").p99_delay_ms)
     if "emergency" in streams:
         name = "Others' 911 calls answered within 1 s"
         yield figure(name, "%", lambda run: run.of("emergency").timely_percent, 99.9)
