@@ -4,6 +4,7 @@ import time
 
 from rp_module.phone.leg import Leg
 from rp_module.phone.messages import response_to
+from rp_module.sip.uri import address_tag
 from tests.live.phones import AUDIO
 
 NEVER = float("inf")
@@ -92,6 +93,7 @@ class Call:
                 after(plot.rings, self._cancel)
             self._proceeding = True
             return
+        assert address_tag(response.first("to")), self
         if status >= 300:
             self._send(self.caller, self.caller.acknowledgement(response))
             if not self.final:

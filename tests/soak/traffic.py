@@ -35,6 +35,7 @@ class Traffic:
         self._closed, self._stays = deque(), []
         self._timers, self._turns = [], count()
         self._idle = _AT_ONCE
+        self._overdue = 0  # so that a server that has died ends the run
         self._lines = {line.socket: line for line in (self.callers, self.callees)}
         for listener in self._lines:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
@@ -56,7 +57,7 @@ class Traffic:
 
     def run(self, wants_more):
         """Dials for as long as that is true, then sees the last calls out."""
-        while (more := wants_more()) or self._open:
+        while (more := wants_more() and self._overdue < _AT_ONCE) or self._open:
             if more and self._idle:
                 self._dial()
             self._turn(0 if more and self._idle else 0.01)
@@ -106,6 +107,7 @@ class Traffic:
                 self.fates["lost with its node"] += 1
                 del self._known[call.caller.call_id]
             elif call.is_over or now > deadline:
+                self._overdue += not call.is_over
                 self._closed.append((now + _PATIENCE, call))
             else:
                 continue

@@ -19,6 +19,8 @@ def _hand_over(variable: str, text: str) -> None:
 
 
 class KamailioTimer:
+    drops_stray_answers = True
+
     def __init__(self) -> None:
         self.has_answered = False  # in this turn
         self._counted = {"accepted": 0, "shed": 0}
