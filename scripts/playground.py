@@ -53,7 +53,8 @@ def running(sip_port: int, metrics_port: int, log: int | None = None) -> Iterato
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True) as server:
             try:
                 assert server.stdout
-                if not server.stdout.readline():
+                # Kamailio prints lines of its own before it listens.
+                if not any(metrics in line for line in server.stdout):
                     raise SystemExit("The proxy did not start; .venv/bin/rpctl doctor may say why.")
                 yield Playground(server, proxy, metrics, state_dir)
             finally:
