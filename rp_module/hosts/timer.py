@@ -27,6 +27,7 @@ class Timer:
         self._announced: Policy | None = None
         self._fetching: list[tuple[float, str, str]] = []
         self._collected = 0.0
+        self._tracking = False
         self._duties = (self._keep_house, self._read_inbox, self._poll_ledger)
 
     def tick(self) -> bool:
@@ -42,7 +43,10 @@ class Timer:
         runtime, now = self._runtime, time.monotonic()
         runtime.refresh()
         if runtime.policy is not self._announced:
-            self._host.set_switches(switches_for(runtime.policy, runtime.secret))
+            switches = switches_for(runtime.policy, runtime.secret)
+            # Calls stay in the ledger when a reload takes away the last pool.
+            self._tracking |= switches.tracking
+            self._host.set_switches(switches._replace(tracking=self._tracking))
             self._announced = runtime.policy
             runtime.counters.set(series.GENERATION, runtime.policy.generation)
         self._shedding.steer(now)
