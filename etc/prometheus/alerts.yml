@@ -1,0 +1,66 @@
+groups:
+  - name: resource-priority
+    rules:
+      - alert: ResourcePriorityDown
+        expr: up{job="resource-priority"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} gives no metrics. Check that the server runs; rpctl doctor says why not."
+
+      - alert: ResourcePriorityTimerStalled
+        expr: rp_timer_age_seconds > 5
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Queues, preemption and overload control stand still on {{ $labels.instance }}. Restart the server."
+
+      - alert: ResourcePriorityErrors
+        expr: increase(rp_errors_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The module fails at stage {{ $labels.stage }} on {{ $labels.instance }}, so calls may lose their priority. Its log has the cause."
+
+      - alert: ResourcePriorityCallsBlocked
+        # dsn.routine and its like are what an ordinary call carries where every call is marked.
+        expr: >
+          sum without (priority, outcome) (increase(rp_requests_total{
+            namespace!="none", priority!="routine", outcome=~"blocked|timeout|shed"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Calls marked {{ $labels.namespace }} do not get through {{ $labels.instance }}. See rpctl status, and add capacity or a reserve."
+
+      - alert: ResourcePriorityOverload
+        expr: max_over_time(rp_overload_level[1m]) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sheds ordinary requests. Find their source, or add workers or nodes."
+
+      - alert: ResourcePriorityReloadFailed
+        expr: rp_policy_reload_failing == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps its old policy, and may not start again with the new one. Run rpctl check."
+
+      - alert: ResourcePriorityTableStale
+        # Raise this above three times your longest `refresh`.
+        expr: rp_table_age_seconds > 1800
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Table {{ $labels.table }} on {{ $labels.instance }} is old, so grants and revocations do not arrive. The log has the cause."
+
+      - alert: ResourcePriorityClusterDisconnected
+        expr: rp_cluster_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is cut off from Redis and uses only its share of each pool. rpctl status has the cause."
+
+      - alert: ResourcePriorityCertificatesFail
+        expr: increase(rp_passports_total{result=~"certificate_unavailable|certificate_expired"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "PASSporTs keep failing with {{ $labels.result }} on {{ $labels.instance }}. The log names the certificate."
