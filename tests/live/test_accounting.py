@@ -20,7 +20,8 @@ POLICY = f"""
 
 def test_series_start_at_zero(start_proxy):
     proxy = start_proxy(POLICY)
-    for outcome in ("accepted", "downgraded", "stripped", "challenged", "forbidden", "unknown", "malformed", "blocked", "timeout", "shed"):  # fmt: skip
+    outcomes = ["accepted", "downgraded", "stripped", "challenged", "forbidden", "unknown"]
+    for outcome in [*outcomes, "malformed", "blocked", "timeout", "shed"]:
         for value in ("none.none", "dsn.flash-override", "ets.4"):
             assert proxy.counted(outcome, value) == 0
 

@@ -23,10 +23,10 @@ POLICY = f"""
     users: [{{id: "{CHIEF}", allow: [dsn.flash]}}]
     emergency: {{numbers: ["911"]}}
 """
-POOLED = (
-    POLICY
-    + "    routes: [{pool: all}]\n    pools: {all: {capacity: 1, queue: {length: 5}, preempt: true}}\n"
-)
+POOLED = f"""{POLICY}
+    routes: [{{pool: all}}]
+    pools: {{all: {{capacity: 1, queue: {{length: 5}}, preempt: true}}}}
+"""
 
 
 @pytest.fixture

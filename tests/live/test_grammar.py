@@ -55,8 +55,11 @@ def test_values_that_are_not_understood_pass_untouched(proxy, marks):
 
 @pytest.mark.parametrize(
     "bad",
-    ["dsn", "dsn.flash;x=1", "dsn.flash.x", "dsn. flash", '"dsn.flash"', "dsn.fl\udce4sh", "dsn.flaſh", "dsn.flash, dsn.routine"],  # noqa: RUF001
-)  # fmt: skip
+    [
+        *("dsn", "dsn.flash;x=1", "dsn.flash.x", "dsn. flash", '"dsn.flash"'),
+        *("dsn.fl\udce4sh", "dsn.fla\u017fh", "dsn.flash, dsn.routine"),
+    ],
+)
 def test_a_malformed_value_is_removed_and_those_beside_it_are_judged(proxy, bad):
     core = proxy.phone(CORE)
     assert values(proxy.passes(core.send(f"{bad}, q735.2, Other.X"))) == ["q735.2", "Other.X"]
