@@ -1,10 +1,17 @@
 """Chooses the store that a policy asks for."""
 
+from importlib import import_module
 from pathlib import Path
 
 from rp_module.admission.embedded import EmbeddedLedger
 from rp_module.admission.ledger import Ledger
 from rp_module.policy.model import Policy
+
+
+def preload_store(policy: Policy) -> None:
+    """Before the fork, or each worker's first call would wait while redis-py is imported."""
+    if policy.cluster is not None:
+        import_module("rp_module.admission.cluster.ledger")
 
 
 def open_ledger(state_dir: Path, policy: Policy) -> Ledger:

@@ -16,6 +16,7 @@ from rp_module.hosts.transactions import invite_key
 
 Errand = Callable[[], bool | None]  # True if it is not finished yet
 
+_MOST_ANSWERS_PASSED = 64
 _MOST_UNANSWERED_PROBES = 2
 _PROBE_PATIENCE = 32.0  # a non-INVITE transaction's life
 _RESUMPTIONS = {
@@ -34,6 +35,7 @@ class Errands:
         self._host = host
         self._waiting: deque[Errand] = deque()
         self._resumption = ""
+        self._answers_passed: deque[Dialog] = deque(maxlen=_MOST_ANSWERS_PASSED)
 
     def run(self) -> bool:
         """True if some are left."""
@@ -77,6 +79,8 @@ class Errands:
         reason = preemption_reason(self._runtime.policy.pools.get(pool)) if pool else ""
         self._host.send(dialog.to_callee("ACK"))
         self._host.send(dialog.to_callee("BYE", reason))
+        if not self._host.drops_stray_answers:
+            self._answers_passed.append(dialog)
 
     def heard(self, key: str, leg: int, alive: bool) -> None:
         """The caller (0) or the callee (1) has answered a probe."""
@@ -142,10 +146,16 @@ class Errands:
         for invite in dialog.invites:
             cancel = SelfCancel(dialog.cancel(invite, answer[2]), dialog.caller_socket)
             steps += [cancel.progress] if answer[2] else []
-            steps.append(partial(self._answer_caller, dialog, invite, answer))
+            tell_caller = partial(self._answer_caller, dialog, invite, answer)
+            steps.append(partial(self._host.after_cancel, tell_caller))
         return steps
 
     def _answer_caller(self, dialog: Dialog, invite: Invite, answer: tuple[int, str, str]) -> None:
+        for stray in self._answers_passed:
+            if (stray.call_id, stray.invite_cseq) == (dialog.call_id, dialog.invite_cseq):
+                # The callee's 2xx has reached the caller, so only a BYE can end the call now.
+                self._host.send(dialog._replace(callee=stray.callee).to_caller("BYE", answer[2]))
+                return
         note = self._runtime.transactions.get(invite_key(dialog, invite))
         if not (note and note.failed):  # else a quick callee's 487 has already brought it about
             self._host.answer(invite.handle, *answer)
@@ -190,6 +200,10 @@ class Errands:
         runtime.journal.write("notice", "given up", call_id=claim.call_id, reason=reason)
         # The proxy never ends an emergency call; it only stops counting it.
         if runtime.policy.monitor or claim.protected or not claim.pool:
+            for invite in dialog.invites:  # or its answer would be taken for a stray one
+                key = invite_key(dialog, invite)
+                if note := runtime.transactions.get(key):
+                    runtime.transactions.put(key, note._replace(place=""))
             return
         if session.state is State.ANSWERED:
             self._hang_up(dialog)

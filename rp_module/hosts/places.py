@@ -56,6 +56,8 @@ class Places:
             session = runtime.ledger.get(key)
             if session is None or session.state is State.ANSWERED:
                 return
+            if invite.method == "CANCEL" and session.state is not State.WAITING:
+                return  # its turn has just come, and the callee may yet answer
             dialog = Dialog.unpack(session.claim.data).without(invite)
             if dialog.pending:
                 runtime.ledger.update(key, None, dialog.pack())
@@ -68,7 +70,7 @@ class Places:
     def cancelled(self, cancel: Message) -> None:
         """A host may end a held request without running its failure route."""
         session = self._runtime.ledger.get(call_key_of(cancel))
-        if session and session.state is State.WAITING:
+        if session and session.state is State.WAITING and session.handle:
             self.failed(cancel, linger=False)
 
     def answered(self, response: Message) -> bool:

@@ -7,7 +7,7 @@ from rp_module import series
 from rp_module.admission.ledger import Ledger
 from rp_module.admission.process_lock import KeyedLocks
 from rp_module.admission.rates import PeerRates
-from rp_module.admission.stores import open_ledger
+from rp_module.admission.stores import open_ledger, preload_store
 from rp_module.counters import Counters
 from rp_module.decision.judge import Judge
 from rp_module.hosts.host import Host
@@ -34,6 +34,7 @@ class Runtime:
         self.inbox = Inbox()
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
+        preload_store(self.policy)
         self._ledger_policy: Policy | None = None
         self._request_is_new = False
 

@@ -84,6 +84,12 @@ def test_a_ringing_victim_on_another_node_is_told_first(cluster, new_callee):
     west.settles(1)
 
 
+def test_no_worker_has_yet_to_load_the_redis_client_when_its_first_call_comes(cluster):
+    node = cluster.node("east")
+    maps = [Path(f"/proc/{pid}/maps").read_text() for pid in node.processes()]
+    assert {"hiredis" in text for text in maps if "libpython" in text} == {True}
+
+
 def calls_back(node, caller):
     asserted = f"P-Asserted-Identity: <{PSAP}>"
     call = node.phone(CORE).send(None, MARK, asserted, caller=PSAP, uri=caller)

@@ -6,6 +6,7 @@ import pytest
 
 from rp_module.phone.messages import sdp
 from tests.live.phones import until
+from tests.live.servers import HOST
 
 CORE = "127.0.0.2"
 
@@ -60,6 +61,16 @@ def test_a_call_that_rings_too_long_is_ended(start_proxy):
     caller.response(408)
     assert "preemption" not in callee.cancelled().first("reason")
     proxy.settles(0)
+
+
+def test_an_emergency_call_that_rings_too_long_loses_its_place_but_can_be_answered(start_proxy):
+    proxy = start_proxy(policy("{capacity: 1}", "sessions: {ring_timeout: 300ms}"))
+    caller = proxy.phone().send(uri="urn:service:sos")
+    psap = proxy.callee.incoming(caller).reply("180 Ringing")
+    proxy.logged("given up")
+    proxy.settles(0)
+    psap.pick_up(caller)
+    caller.hang_up(psap)
 
 
 def test_an_answer_that_is_never_acknowledged_is_ended(start_proxy, way):
@@ -157,6 +168,8 @@ def test_only_one_fork_may_be_answered(start_proxy):
     second.reply("200 OK")
     assert second.leg.tag in second.expect("BYE").first("to")
     second.reply("200 OK")
+    if HOST == "opensips":  # it cannot hold a 2xx back
+        assert second.leg.tag in caller.phone.next(lambda m: m.status == 200).first("to")
     fork_of(caller).response(482)
     proxy.settles(1)
 

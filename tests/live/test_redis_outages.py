@@ -1,6 +1,7 @@
 """Redis dies, hangs, forgets, fails over, or wants credentials."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -73,6 +74,20 @@ def test_the_timer_goes_on_with_its_work_while_redis_hangs(server, nodes):
     heard = []
     eventually(lambda: heard.extend(east.poll(time.time())) or heard)
     assert [event.happening.name for event in heard] == ["DUE"]
+
+
+def test_a_call_whose_deadline_passes_while_redis_is_asked_still_holds_its_place(server, nodes):
+    timer = nodes.start(server.url, POLICY, "east", linger=0.002, silence=9999)
+    worker = nodes.open(server.url, POLICY, "east")
+    timer.poll(time.time())
+    server.freeze()
+    with ThreadPoolExecutor() as threads:
+        verdict = threads.submit(worker.admit, claim("a"), time.time(), time.time())
+        eventually(lambda: timer.get("a"))
+        timer.poll(time.time())
+        server.thaw()
+    assert verdict.result() is ADMITTED
+    assert timer.get("a").state is State.RINGING
 
 
 def test_an_empty_redis_is_told_everything_before_it_judges_again(server, nodes):

@@ -12,6 +12,7 @@ from tests.soak.traffic import Traffic
 
 CALLS = int(os.environ.get("RP_SOAK_CALLS", "2000"))
 SEED = int(os.environ.get("RP_SOAK_SEED", "1"))
+PARTS = 2 if CALLS < 20_000 else 10
 OUTCOMES = ("accepted", "blocked", "timeout", "cancelled", "shed")
 # Over 100,000 calls these show a leak of one transaction in 10,000, or of 30 bytes for each call.
 SHARED_SLACK, PRIVATE_SLACK, LEDGER_SLACK = 32 << 10, 512 << 10, 4 << 20
@@ -34,9 +35,11 @@ def test_nothing_is_left_lost_or_exceeded(start_proxy, traffic):
     traffic.nodes = [proxy.listeners["udp"][1:]]
     shared = (lambda: shared_memory(proxy)) if options else int
     shared_at_first, began = shared(), time.monotonic()
-    traffic.run(lambda: traffic.sent < max(1000, CALLS // 10))
-    warm, warm_ledger = private_memory(proxy), ledger_size(proxy)
-    traffic.run(lambda: traffic.sent < CALLS)
+    readings = []
+    for part in range(1, PARTS + 1):
+        traffic.run(lambda part=part: traffic.sent < CALLS * part // PARTS)
+        readings.append((private_memory(proxy), ledger_size(proxy)))
+    warm, warm_ledger = readings[PARTS // 2 - 1]
     seconds = time.monotonic() - began
     traffic.serve_until(lambda: is_empty(proxy), 10)
     traffic.serve_until(lambda: shared() <= shared_at_first + SHARED_SLACK, 45)
@@ -52,9 +55,9 @@ def test_nothing_is_left_lost_or_exceeded(start_proxy, traffic):
         f"seen by the phones: {dict(traffic.fates)}",
         f"most at the callee: {traffic.most_at_once()} of {CAPACITY}",
         f"shared memory: {shared_at_first} bytes before, {shared()} after",
-        f"private memory: {sum(warm.values())} bytes when warm, {sum(private.values())} after",
-        f"growth of each process: {[private[pid] - warm[pid] for pid in warm]}",
-        f"ledger: {warm_ledger} bytes when warm, {ledger_size(proxy)} after",
+        f"private memory after each part, in kB: {[sum(r.values()) >> 10 for r, _ in readings]}",
+        f"most that one process grew in the second half: {growth} bytes",
+        f"ledger after each part, in kB: {[size >> 10 for _, size in readings]}",
         sep="\n",
     )
     assert not traffic.stuck, "\n".join(map(repr, traffic.stuck[:10]))

@@ -75,7 +75,7 @@ class ClusterLedger(EmbeddedLedger):
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or txn.get(CALL + claim.key.encode()) is not None:
                 return transitions.admit(books, claim, now, deadline)
-            asked = Entry(claim, ASKING, now, "", txn.id(), deadline)
+            asked = Entry(claim, ASKING, now, "", txn.id(), now + self._timing.lease)
             books.save(asked)
         standing = pool.standing(kind_of(claim))
         ceiling = standing.ceiling if standing.limit is None else -1
@@ -84,9 +84,9 @@ class ClusterLedger(EmbeddedLedger):
             books = self.books(txn)
             entry = _still_asking(books, asked, link)
             if entry is None:
-                return verdict or Verdict.FULL
+                return Verdict.FULL  # whatever Redis said, it holds no place now
             if verdict is Verdict.ADMITTED:
-                entry.stage = RINGING
+                entry.stage, entry.deadline = RINGING, deadline
                 books.add(entry)
             else:
                 books.remove(entry, now)
