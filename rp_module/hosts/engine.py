@@ -41,7 +41,11 @@ class Engine:
         return self._guarded("request", self._judge_emergency)
 
     def forward(self) -> Next:
-        return self._guarded("request", self._forward)
+        return self._guarded("request", self._forward, sequel=True)
+
+    def unsent(self) -> Next:
+        """The relay that the host was asked for has failed."""
+        return self._guarded("request", self._unsent)
 
     def in_dialog(self) -> Next:
         return self._guarded("request", self._sequels.request)
@@ -65,9 +69,11 @@ class Engine:
             self._host.relay()
         return Next.STOP
 
-    def _guarded(self, stage: str, step: Callable[[Message], Next]) -> Next:
+    def _guarded(self, stage: str, step: Callable[[Message], Next], sequel: bool = False) -> Next:
         try:
             self.runtime.refresh()
+            if not sequel:
+                self.runtime.begin_request()
             return step(self._host.message())
         except Exception as error:
             try:
@@ -125,6 +131,9 @@ class Engine:
             self._host.remember(_DONE)  # unless more is to come, which replaces this
         return self._forwarding.forward(message, plan)
 
+    def _unsent(self, message: Message) -> Next:
+        return self._forwarding.unsent(message, load_plan(self._host.recall()) or Plan())
+
     def _options(self, message: Message) -> Next:
         if self.runtime.policy.monitor:
             return Next.GO_ON
@@ -151,6 +160,8 @@ class Engine:
             return forwarding.send(message, plan)
         if how == "unplaced":
             return forwarding.without_place(message, plan)
+        if how == "cancelled":
+            return forwarding.unsent(message, plan._replace(hops=()))
         if how == "preempted":
             forwarding.count(plan, "blocked")
             self._host.reply(*preempted(self.runtime.policy.pools.get(plan.pool)), stateful=True)

@@ -124,6 +124,8 @@ class Host(Protocol):
 class TimerHost(Protocol):
     """The timer process has no message in hand."""
 
+    drops_stray_answers: bool  # whether a 2xx that has no place is kept from the caller
+
     def resume(self, handle: str) -> None:
         """Have `Engine.resumed` called with the held request in hand, if it is still open."""
 

@@ -39,7 +39,7 @@ def _connect(arrived_at: str) -> socket.socket:
     # The other end is this very server.
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    return context.wrap_socket(stream)
+    return context.wrap_socket(stream, do_handshake_on_connect=False)
 
 
 class SelfCancel:
@@ -50,13 +50,18 @@ class SelfCancel:
         self._deadline = 0.0
 
     def progress(self) -> bool:
-        """True until the server has answered, by when it has cancelled the branches."""
+        """True until the server has answered."""
         if self._connection is None:
             self._deadline = time.monotonic() + _PATIENCE_SECONDS
             self._connection = _connect(self._arrived_at)
-            self._connection.sendall(encode(self._cancel))
             self._connection.settimeout(_USUAL_SECONDS)
         with suppress(TimeoutError):
+            if self._cancel:
+                # In steps: the handshake may fall to the very process that the timer is in.
+                if isinstance(self._connection, ssl.SSLSocket):
+                    self._connection.do_handshake()
+                self._connection.sendall(encode(self._cancel))
+                self._cancel = ""
             self._connection.recv(1)
             self._deadline = 0.0
         if time.monotonic() < self._deadline:

@@ -6,7 +6,7 @@ import pytest
 
 from rp_module.phone.messages import sdp
 from tests.live.phones import until
-from tests.live.servers import rpctl
+from tests.live.servers import HOST, rpctl
 from tests.live.tls import Authority
 
 CORE = "127.0.0.2"
@@ -98,8 +98,11 @@ def test_an_answer_that_crosses_the_preemption_is_hung_up(start_proxy, way):
     victims_callee.reply("200 OK").reply("200 OK", to=invite)
     victims_callee.expect("ACK")
     told(victims_callee)
-    victim.response(488)
-    assert not [m for m in core.heard if victim.owns(m) and m.status == 200]
+    if HOST == "kamailio":
+        victim.response(488)
+        assert not [m for m in core.heard if victim.owns(m) and m.status == 200]
+    elif victim.response().status != 488:  # OpenSIPS cannot hold a 2xx back
+        told(victim)
     proxy.settles(1)
 
 

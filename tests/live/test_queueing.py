@@ -105,7 +105,7 @@ def test_a_resumed_call_goes_on_just_as_one_that_never_waited(start_proxy, new_c
         answering = second.incoming(call)
         seen = first.raw[refusing.request], second.raw[answering.request]
         answering.pick_up(call)
-        return answering, [re.sub(rb"[0-9a-f.]{16,}", b"", data) for data in seen]
+        return answering, [re.sub(rb"z9hG4bK[0-9a-f.]+|[0-9a-f.]{16,}", b"", data) for data in seen]
 
     direct = core.send(*sent)
     callee, expected = outgoing(direct)

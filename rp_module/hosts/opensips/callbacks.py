@@ -1,6 +1,8 @@
 """The methods that the cfg include calls. Each returns its `Next`, plus the bits of its orders."""
 
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -13,10 +15,22 @@ from rp_module.hosts.subscribers import Subscribers
 from rp_module.hosts.timer import Timer
 
 
+@contextmanager
+def _children_unnoticed() -> Iterator[None]:
+    """A SIGCHLD before the fork would stay noted in every process, and make it ignore SIGTERM."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGCHLD})
+    try:
+        yield
+    finally:
+        signal.sigtimedwait({signal.SIGCHLD}, 0)
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 class Callbacks:
     def __init__(self, settings: Settings) -> None:
         self._host = OpensipsWorker()
-        self._engine = start(self._host, settings)
+        with _children_unnoticed():
+            self._engine = start(self._host, settings)
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
 
@@ -109,6 +123,7 @@ class Callbacks:
 
         def tick() -> Next:
             timer.tick()
+            host.run_due_steps()
             return Next.ROUTED if host.commands.any_due() else Next.GO_ON
 
         return self._run(script, tick)

@@ -1,6 +1,7 @@
 """OpenSIPS for the timer, which ticks in one of the workers."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 
 from rp_module.hosts.dialog import Outgoing
@@ -13,10 +14,12 @@ from rp_module.hosts.switches import split_networks
 # A request is in the ledger a moment before it listens for its event, so the event is repeated.
 _RESUME_AFTER = (0.0, 0.03, 0.3, 3.0)
 _HEAD_START = 0.005  # any worker may do the sending, so what must follow waits for the next tick
+_CANCELLING = 0.03  # tm answers a CANCEL first, and only then cancels the branches
 _LONG_PREFIX = 5
 
 
 class OpensipsTimer:
+    drops_stray_answers = False
     script: Script
 
     def __init__(self, take_resumption: Callable[[], str]) -> None:
@@ -24,6 +27,7 @@ class OpensipsTimer:
         self._take_resumption = take_resumption
         self._listed: set[str] = set()
         self._acknowledged = self._sent = 0.0
+        self._after_cancel: deque[tuple[float, Callable[[], None]]] = deque()
 
     def resume(self, handle: str) -> None:
         arguments = {"_rp_handle": handle, "_rp_how": self._take_resumption()}
@@ -49,12 +53,20 @@ class OpensipsTimer:
         transaction = handle.partition("-")[0]
         arguments = {
             "code": str(code),
-            "reason": phrase,
+            # Given as headers, tm hangs them in private memory on the shared request, unlocked.
+            "reason": f"{phrase}\r\n{headers}".removesuffix("\r\n"),
             "trans_id": transaction,
             "to_tag": f"rp.{transaction}",
-            "new_headers": headers,
         }
         self.commands.add(time.monotonic(), Command.ANSWER, arguments)
+
+    def after_cancel(self, step: Callable[[], None]) -> None:
+        self._sent = time.monotonic() + _HEAD_START
+        self._after_cancel.append((time.monotonic() + _CANCELLING, step))
+
+    def run_due_steps(self) -> None:
+        while self._after_cancel and self._after_cancel[0][0] <= time.monotonic():
+            self._after_cancel.popleft()[1]()
 
     def is_spent(self) -> bool:
         return False
