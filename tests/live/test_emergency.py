@@ -5,6 +5,7 @@ import pytest
 from rp_module.phone.messages import sdp
 from rp_module.sip.message import encode
 from tests.live.phones import values
+from tests.live.servers import HOST
 
 CORE, ESINET = "127.0.0.2", "127.0.0.3"
 SOS = "urn:service:sos"
@@ -45,6 +46,8 @@ def proxy(start_shared_proxy):
 )
 def test_a_strangers_emergency_call_is_marked_and_keeps_its_request_uri(proxy, uri, method):
     request = proxy.passes(proxy.phone().send(uri=uri, method=method), method)
+    if HOST == "opensips":  # it can relay this prefix only in lower case
+        uri = uri.replace("URN:Service:", "urn:service:")
     assert (values(request), request.uri) == (["esnet.1"], uri)
 
 

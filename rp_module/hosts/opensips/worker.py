@@ -19,6 +19,7 @@ LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, CHALLENGE, HOLD, RELAY = (4 << n f
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _LONGEST_HOLD = 3600
+_URN = "urn:service:"
 
 
 class Retransmission(BaseException):
@@ -71,7 +72,13 @@ class OpensipsWorker:
             length, self._socket, self._address, self._port, realms = arrival
             self._can_challenge = realms not in ("<null>", "0")
             self._message = Message(read_whole(self.script, "mb", int(length)))
+            self._respell_urn(self._message.uri)
         return self._message
+
+    def _respell_urn(self, uri: str) -> None:
+        """OpenSIPS cannot parse, and so cannot relay, a service URN with capitals in its prefix."""
+        if uri[: len(_URN)].lower() == _URN and uri.isascii() and not read(self.script, "$ru"):
+            self.script.rewrite_ruri(_URN + uri[len(_URN) :])
 
     def sender(self) -> Sender:
         names = self._tls_names() if self._socket.startswith(("tls:", "wss:")) else ()
