@@ -31,3 +31,7 @@ class Case(NamedTuple):
     attestation: Attestation
     callee_called_emergency: bool
     over_rate: bool
+
+    @property
+    def initial(self) -> bool:
+        return not self.in_dialog and self.method not in ("ACK", "CANCEL", "BYE")

@@ -27,7 +27,7 @@ def grants_of(case: Case) -> list[Grant]:
 
 def allowed_values(case: Case, policy: Policy) -> set[str]:
     allowed = up_to(case.dialog_values or (), policy) | case.attestation.values
-    if case.dialled.access and not case.in_dialog:
+    if case.dialled.access and case.initial:
         allowed |= up_to([case.dialled.access.value], policy)
     return allowed.union(*(grant.allow for grant in grants_of(case)))
 

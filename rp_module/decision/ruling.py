@@ -32,7 +32,7 @@ class _Ruling:
         self.allowed = allowed_values(case, policy)
         self.outcome: Outcome = "accepted"
         self.reasons: list[Reason] = []
-        self.initial = not case.in_dialog and case.method not in ("ACK", "CANCEL", "BYE")
+        self.initial = case.initial
         self.emergency = (
             self.initial and case.dialled.emergency and case.method in EMERGENCY_METHODS
         )

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from rp_module.sip.message import Message
 
 _LINE = re.compile(r'([^\s:"\\]+):([A-Za-z0-9._-]+):([0-9a-fA-F]{32})')
-_PARAMETER = re.compile(r'([a-z]+)\s*=\s*(?:"([^"]*)"|([^\s,]*))', re.IGNORECASE)
+_PARAMETER = re.compile(r'(?<![a-z])([a-z]++)\s*+=\s*+(?:"([^"]*)"?|([^\s,]*))', re.IGNORECASE)
 
 
 class SubscribersError(Exception):

@@ -50,8 +50,8 @@ class Message:
     @property
     def status(self) -> int:
         """A response's status code; 0 for a request."""
-        line = self.start_line
-        return int(line[1]) if len(line) > 1 and line[1].isascii() and line[1].isdigit() else 0
+        code = self.start_line[1] if len(self.start_line) > 1 else ""
+        return int(code) if len(code) == 3 and code.isascii() and code.isdigit() else 0
 
     @property
     def method(self) -> str:

@@ -24,4 +24,5 @@ def active_media(content_type: str, body: str, depth: int = 0) -> list[str] | No
         head, *content = _BLANK_LINE.split(part, 1)
         if content and (part_type := _PART_TYPE.search(head)):
             offers.append(active_media(part_type[1], content[0], depth + 1))
-    return max((offer for offer in offers if offer is not None), key=len, default=None)
+    found = [offer for offer in offers if offer is not None]
+    return [medium for offer in found for medium in offer] if found else None

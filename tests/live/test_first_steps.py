@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.live.phones import until
-from tests.live.servers import rpctl
+from tests.live.servers import RPCTL, free_port, rpctl
 
 pytestmark = pytest.mark.kamailio
 
@@ -97,3 +97,27 @@ def test_make_run_suggests_commands_that_work_and_ctrl_c_ends_it_all(playground)
     assert playground.wait(30) == 0
     until(lambda: not processes_naming(state_dir))
     assert not Path(state_dir).exists()
+
+
+def test_the_readmes_calls_print_what_it_shows(playground):
+    via = re.search(r"udp:\S+\d", playground.stdout.readline())[0]
+    console = re.search(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    examples = [example.splitlines() for example in console.split("$ .venv/bin/rpctl ")[1:]]
+    assert len(examples) == 2
+    for command, *shown in examples:
+        printed = rpctl(*shlex.split(command), "--proxy", via).stdout.splitlines()
+        assert [line for line in printed if line in shown] == shown
+
+
+def test_the_documented_serve_command_starts(tmp_path):
+    command = re.search(r"```sh\nrpctl (.*?)```", (ROOT / "docs/proxy.md").read_text(), re.DOTALL)[
+        1
+    ]
+    command = re.sub(r":\d{4}\b", lambda _: f":{free_port()}", command.replace("\\\n", ""))
+    arguments = shlex.split(command.replace("/tmp/rp-state", str(tmp_path)))
+    with subprocess.Popen([RPCTL, *arguments], cwd=ROOT, stdout=subprocess.PIPE) as server:
+        try:
+            assert server.stdout.readline().startswith(b"Listening on")
+        finally:
+            server.terminate()
+    assert server.returncode == 0

@@ -1,0 +1,23 @@
+from rp_module.sip.message import Message, decode, encode
+
+
+def test_names_are_folded_and_lines_joined():
+    message = Message("INVITE sip:a SIP/2.0\r\nI : x \r\nX:1,\r\n 2\r\nx: 3\r\n\r\nY: body\r\n")
+    assert (message.method, message.uri, message.status) == ("INVITE", "sip:a", 0)
+    assert message.fields == {"call-id": ["x"], "x": ["1,\r\n 2", "3"]}
+    assert (message.joined("x"), message.first("absent")) == ("1,\r\n 2,3", "")
+    assert message.body == "Y: body\r\n"
+
+
+def test_a_response_with_bare_line_feeds():
+    message = Message("SIP/2.0 182 Queued\nCSeq: 7 INVITE\n\n")
+    assert (message.status, message.cseq) == (182, 7)
+
+
+def test_the_header_ends_where_the_hosts_end_it():
+    assert Message("BYE sip:a SIP/2.0\r\nA: 1\r\n\rB: 2\r\n\r\n").fields == {"a": ["1"]}
+
+
+def test_any_bytes_survive():
+    data = bytes(range(256))
+    assert encode(decode(data)) == data

@@ -1,0 +1,56 @@
+import pytest
+
+from rp_module.sip.uri import (
+    address_tag,
+    address_uri,
+    is_sos_urn,
+    parse_uri,
+    split_addresses,
+    uri_parameter,
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "identity", "number"),
+    [
+        ("SIPS:Chief:pw@Example.COM:5061;transport=tls?x=y", "sip:Chief@example.com", ""),
+        ("sip:%63hief@[2001:DB8::1]", "sip:chief@[2001:db8::1]", ""),
+        ("sip:example.com", "sip:example.com", ""),
+        ("sip:+1-202-555-0123@h;user=phone", "sip:+1-202-555-0123@h", "+12025550123"),
+        ("tel:555.0123;Phone-Context=+1-202", "+12025550123", "+12025550123"),
+        ("tel:911;phone-context=example.com", "911", "911"),
+        ("sip:chief;x=1@example.com", "sip:chief;x=1@example.com", ""),
+        ("tel:\u0669\u0661\u0661", "", ""),
+        ("sip:a@b@example.com", "", ""),
+        ("mailto:chief@example.com", "", ""),
+    ],
+)
+def test_identity_and_number(text, identity, number):
+    uri = parse_uri(text)
+    assert (uri.identity, uri.global_number) == (identity, number)
+
+
+@pytest.mark.parametrize(
+    ("text", "emergency"),
+    [
+        ("URN:Service:SOS", True),
+        ("urn:service:sos.animal-control", True),
+        ("urn:service:sossy", False),
+        ("urn:service:test.sos", False),
+        ("urn:service:\u017fos", False),
+    ],
+)
+def test_service_urns(text, emergency):
+    assert is_sos_urn(text) is emergency
+
+
+def test_a_display_name_hides_nothing_and_forges_nothing():
+    field = r'"a, \" <sip:chief@example.com>;tag=x" <sip:ann@example.com;tag=y>;TAG = z, tel:+1'
+    first, second = split_addresses(field)
+    assert (address_uri(first), address_tag(first)) == ("sip:ann@example.com;tag=y", "z")
+    assert (address_uri(second), address_tag(second)) == ("tel:+1", "")
+
+
+def test_parameters():
+    assert uri_parameter(";lr; MAddr = 192.0.2.1;x", "maddr") == "192.0.2.1"
+    assert uri_parameter("maddr=1;xmaddr=2", "maddr") == ""
