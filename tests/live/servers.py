@@ -95,6 +95,7 @@ class Proxy:
         self.metrics = f"127.0.0.1:{free_port()}"
         self.errors_expected = False
         self.script_addition = ""  # Python that a drop-in server runs as it starts
+        self.detaches = False  # a drop-in Kamailio becomes a daemon, and writes the file pid
         self.path = None  # the PATH that it is started with, in place of a sound one
         self.process = None
         self._phones = [self.callee]
@@ -169,7 +170,8 @@ class Proxy:
         if PYTHON_MODULE == "app_python3s":
             defines["RP_APP_PYTHON3S"] = "yes"
         return [
-            *(find_server("kamailio"), "-DD", "-E", "-d", "-f", config, "-n", self._workers),
+            *(find_server("kamailio"), "-E", "-d", "-f", config, "-n", self._workers),
+            *(("-P", self.directory / "pid") if self.detaches else ("-DD",)),
             *("-Y", self.directory, "-w", self.directory),
             *(word for address in listen for word in ("-l", address)),
             *(word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')),

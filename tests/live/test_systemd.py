@@ -1,8 +1,10 @@
 """The units: systemd's own check of them, and their command lines run by hand."""
 
+import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import pytest
 from rp_module.shipped import SHIPPED
 from tests.live.phones import until
 from tests.live.servers import RPCTL, free_port
+from tests.live.test_pools import ONE_LINE
 
 UNITS = SHIPPED / "etc" / "systemd"
 SERVICE = UNITS / "resource-priority.service"
@@ -58,3 +61,18 @@ def test_the_services_commands_start_reload_and_stop_it(tmp_path):
         finally:
             service.terminate()
     assert service.returncode == 0
+
+
+def test_a_drop_in_works_in_a_server_that_detaches_as_debians_unit_has_it(start_proxy):
+    proxy = start_proxy(ONE_LINE, way="native", started=False)
+    proxy.detaches = True
+    proxy.launch()
+    assert proxy.process.wait(30) == 0, proxy.log
+    main_process = int((proxy.directory / "pid").read_text())
+    try:
+        assert subprocess.run(command(DROP_IN, "ExecReload", proxy.state_dir)).returncode == 0
+        proxy.connect(proxy.phone())
+        proxy.phone().send().response(488)
+    finally:
+        os.kill(main_process, signal.SIGTERM)
+    until(lambda: not proxy.processes())
