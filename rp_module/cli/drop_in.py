@@ -11,6 +11,7 @@ from rp_module.shipped import SHIPPED
 
 INCLUDE = "resource-priority.cfg"
 SCRIPT = "resource_priority.py"
+_PREAMBLE = Path(__file__).with_name("script_preamble.py.in")  # finds this installation
 _INCLUDES = {
     "kamailio": "#!define RP_SCRIPT {script}\ninclude_file {shipped}\n",
     "opensips": 'include_file {shipped}\nmodparam("python", "script_name", {script})\n',
@@ -26,6 +27,7 @@ def quoted(text: object) -> str:
 
 def write_script(directory: Path, host: str, settings: Settings) -> Path:
     text = (SHIPPED / host / f"{SCRIPT}.in").read_text()
+    text = text.replace("@PREAMBLE@\n", _PREAMBLE.read_text())
     for name, value in {
         "PYTHON_VERSION": "{}.{}".format(*sys.version_info),
         "SITE_PACKAGES": sysconfig.get_path("purelib"),

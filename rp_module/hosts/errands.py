@@ -11,7 +11,7 @@ from rp_module.hosts.answers import preempted, preemption_reason
 from rp_module.hosts.dialog import Dialog, Invite
 from rp_module.hosts.host import TimerHost
 from rp_module.hosts.runtime import Runtime
-from rp_module.hosts.self_cancel import SelfCancel
+from rp_module.hosts.self_request import SelfRequest
 from rp_module.hosts.transactions import invite_key
 
 Errand = Callable[[], bool | None]  # True if it is not finished yet
@@ -144,7 +144,8 @@ class Errands:
         """End a ringing call. The callee's CANCEL gets the same headers as the caller's answer."""
         steps: list[Errand] = []
         for invite in dialog.invites:
-            cancel = SelfCancel(dialog.cancel(invite, answer[2]), dialog.caller_socket)
+            # tm words a CANCEL's Reason itself, unless it copies it from one that it received.
+            cancel = SelfRequest(dialog.cancel(invite, answer[2]), dialog.caller_socket)
             steps += [cancel.progress] if answer[2] else []
             tell_caller = partial(self._answer_caller, dialog, invite, answer)
             steps.append(partial(self._host.after_cancel, tell_caller))

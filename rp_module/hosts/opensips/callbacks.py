@@ -123,7 +123,10 @@ class Callbacks:
 
         def tick() -> Next:
             timer.tick()
-            host.run_due_steps()
+            try:
+                host.run_due_steps()
+            except Exception as error:
+                self._engine.runtime.fail("timer", error)
             return Next.ROUTED if host.commands.any_due() else Next.GO_ON
 
         return self._run(script, tick)

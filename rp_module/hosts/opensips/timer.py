@@ -7,7 +7,9 @@ from collections.abc import Callable
 from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.opensips.commands import Command, Commands
+from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
+from rp_module.hosts.self_request import SelfRequest
 from rp_module.hosts.shedding import MARKED_OUTCOMES
 from rp_module.hosts.switches import split_networks
 
@@ -15,6 +17,7 @@ from rp_module.hosts.switches import split_networks
 _RESUME_AFTER = (0.0, 0.03, 0.3, 3.0)
 _HEAD_START = 0.005  # any worker may do the sending, so what must follow waits for the next tick
 _CANCELLING = 0.03  # tm answers a CANCEL first, and only then cancels the branches
+_MOST_RELAYED = 2  # in one tick, since each may hold the worker up for some milliseconds
 _LONG_PREFIX = 5
 
 
@@ -28,6 +31,8 @@ class OpensipsTimer:
         self._listed: set[str] = set()
         self._acknowledged = self._sent = 0.0
         self._after_cancel: deque[tuple[float, Callable[[], None]]] = deque()
+        self._relayed: deque[SelfRequest] = deque()
+        self._secret = ""
 
     def resume(self, handle: str) -> None:
         arguments = {"_rp_handle": handle, "_rp_how": self._take_resumption()}
@@ -40,6 +45,9 @@ class OpensipsTimer:
             due = self._acknowledged = time.monotonic()
         else:
             due = self._sent = max(time.monotonic(), self._acknowledged + _HEAD_START)
+        if would_be_garbled(request):
+            self._relayed.append(through_the_script(request, self._secret))
+            return
         arguments = {
             "method": request.method,
             "ruri": request.uri,
@@ -67,6 +75,10 @@ class OpensipsTimer:
     def run_due_steps(self) -> None:
         while self._after_cancel and self._after_cancel[0][0] <= time.monotonic():
             self._after_cancel.popleft()[1]()
+        for _ in range(min(len(self._relayed), _MOST_RELAYED)):
+            request = self._relayed.popleft()
+            if request.progress():
+                self._relayed.append(request)
 
     def is_spent(self) -> bool:
         return False
@@ -74,6 +86,7 @@ class OpensipsTimer:
     def set_switches(self, switches: Switches) -> None:
         write = self.script.set_pseudoVar
         write("$shv(rp_plain)", "0")
+        self._secret = switches.secret
         write("$shv(rp_secret)", switches.secret)
         self._set_numbers(switches.numbers)
         write("$shv(rp_defaults)", str(int(switches.defaults)))

@@ -1,7 +1,4 @@
-"""Hands the server a CANCEL as if from the caller.
-
-tm words a CANCEL's Reason itself, as SIP, unless it copies it from a CANCEL that it received.
-"""
+"""Hands the server a request as if from one end of a call, where tm cannot word it itself."""
 
 import socket
 import ssl
@@ -25,15 +22,18 @@ def _own_udp_address() -> tuple[str, int] | None:
     return addresses[0] if addresses else None
 
 
-def _connect(arrived_at: str) -> socket.socket:
-    if address := _own_udp_address():
+def _connect(listener: str, any_listener: bool) -> socket.socket:
+    transport, _, place = listener.partition(":")
+    host, _, port = place.rpartition(":")
+    address = host.strip("[]"), int(port)
+    if any_listener and (cheapest := _own_udp_address()):
+        transport, address = "udp", cheapest
+    if transport == "udp":
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         datagrams = socket.socket(family, socket.SOCK_DGRAM)
         datagrams.connect(address)
         return datagrams
-    transport, _, place = arrived_at.partition(":")
-    host, _, port = place.rpartition(":")
-    stream = socket.create_connection((host.strip("[]"), int(port)), _PATIENCE_SECONDS)
+    stream = socket.create_connection(address, _PATIENCE_SECONDS)
     if transport != "tls":
         return stream
     # The other end is this very server.
@@ -42,10 +42,10 @@ def _connect(arrived_at: str) -> socket.socket:
     return context.wrap_socket(stream, do_handshake_on_connect=False)
 
 
-class SelfCancel:
-    def __init__(self, cancel: str, arrived_at: str) -> None:
-        self._cancel = cancel
-        self._arrived_at = arrived_at
+class SelfRequest:
+    def __init__(self, request: str, listener: str, any_listener: bool = True) -> None:
+        self._unsent = request
+        self._where = listener, any_listener
         self._connection: socket.socket | None = None
         self._deadline = 0.0
 
@@ -53,15 +53,15 @@ class SelfCancel:
         """True until the server has answered."""
         if self._connection is None:
             self._deadline = time.monotonic() + _PATIENCE_SECONDS
-            self._connection = _connect(self._arrived_at)
+            self._connection = _connect(*self._where)
             self._connection.settimeout(_USUAL_SECONDS)
         with suppress(TimeoutError):
-            if self._cancel:
+            if self._unsent:
                 # In steps: the handshake may fall to the very process that the timer is in.
                 if isinstance(self._connection, ssl.SSLSocket):
                     self._connection.do_handshake()
-                self._connection.sendall(encode(self._cancel))
-                self._cancel = ""
+                self._connection.sendall(encode(self._unsent))
+                self._unsent = ""
             self._connection.recv(1)
             self._deadline = 0.0
         if time.monotonic() < self._deadline:

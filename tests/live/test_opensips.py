@@ -1,0 +1,107 @@
+"""Where OpenSIPS's own ways could get between a call and the policy."""
+
+import pytest
+
+from rp_module.shipped import SHIPPED
+from tests.live.phones import until, values
+
+pytestmark = pytest.mark.opensips
+
+CORE = "127.0.0.2"
+REASON = 'preemption;cause=1;text="UA Preemption"'
+POLICY = f"""
+    version: 1
+    namespaces: [dsn, ets]
+    peers: {{core: {{addresses: [{CORE}], allow: [dsn.flash, ets.0], unauthorized: strip}}}}
+    routes: [{{pool: trunk}}]
+    pools: {{trunk: {{capacity: 1, preempt: true, queue: {{length: 5}}}}}}
+"""
+INCLUDE = 'include_file "resource-priority.cfg"\n'
+
+
+def native(*changes):
+    config = (SHIPPED / "opensips" / "examples" / "native.cfg").read_text()
+    for old, new in changes:
+        assert config.count(old) == 1, old
+        config = config.replace(old, new)
+    return {"way": "native", "config": config}
+
+
+@pytest.mark.parametrize("padding", [0, 4000, 20_000])
+def test_a_nul_or_a_long_line_hides_no_mark_from_python(start_proxy, padding):
+    proxy = start_proxy(POLICY)
+    call = proxy.phone(CORE).send(
+        None, f"X-Note: a\0b{'c' * padding}", "Resource-Priority: dsn.flash-override, ets.0"
+    )
+    assert values(proxy.passes(call)) == ["ets.0"]
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+def test_a_backslash_in_its_call_id_saves_no_victim(start_proxy, way, transport):
+    proxy = start_proxy(POLICY, way=way, listen=("udp", "tcp"))
+    ends = proxy.connect(proxy.phone(listener=transport), call_id=r"a\r\nb")
+    proxy.connect(proxy.phone(CORE), "dsn.flash")
+    for end in ends:
+        assert end.expect("BYE").first("reason") == REASON
+
+
+def test_a_long_route_set_still_frees_the_place(start_proxy):
+    proxy = start_proxy(POLICY)
+    phone = proxy.phone()
+    upstream = f"Record-Route: <sip:{phone.line.address};lr;state={'s' * 600}>"
+    caller, callee = proxy.connect(phone, None, upstream)
+    until(lambda: proxy.pool()["units"] == 1)
+    callee.send("BYE")
+    caller.expect("BYE")
+    proxy.settles(0)
+
+
+def test_a_held_request_keeps_the_forks_that_the_script_gave_it(start_proxy, new_callee):
+    other = new_callee()
+    fork = f'append_msg_branch("sip:mobile@example.com"); $(branch(duri)[-1]) = "{other.uri}";'
+    last = "\t$du = $argv(next_hop);\n\troute(RELAY);\n}"
+    proxy = start_proxy(POLICY, **native((last, f'if ($rU == "forked") {{ {fork} }}\n{last}')))
+    core = proxy.phone(CORE)
+    holder, callee = proxy.connect(core)
+    waiting = core.send("ets.0", uri="sip:forked@example.com")
+    waiting.response(182)
+    holder.hang_up(callee)
+    requests = [phone.incoming(waiting).request for phone in (proxy.callee, other)]
+    assert [(request.uri, values(request)) for request in requests] == [
+        ("sip:forked@example.com", ["ets.0"]),
+        ("sip:mobile@example.com", ["ets.0"]),
+    ]
+
+
+def test_a_script_that_arms_no_routes_gets_ours(start_proxy):
+    arming = '\tt_on_branch("OUTGOING");\n\tt_on_failure("VOICEMAIL");\n'
+    proxy = start_proxy(POLICY, **native((arming, "")))
+    assert values(proxy.passes(proxy.phone(CORE).send("ets.0"))) == ["ets.0"]
+    proxy.settles(0)
+
+
+def test_a_script_keeps_its_own_python(start_proxy):
+    setting = 'modparam("python", "script_name", "./own.py")\n'
+    calling = '\troute(RP_SCREEN);\n\tpython_exec("greet");\n'
+    options = native((INCLUDE, INCLUDE + setting), ("\troute(RP_SCREEN);\n", calling))
+    proxy = start_proxy(POLICY, started=False, **options)
+    (proxy.directory / "own.py").write_text(
+        "import resource_priority\n"
+        "class Handler:\n"
+        "    def child_init(self, rank): return 0\n"
+        "    def greet(self, msg): return msg.call_function('append_hf', 'X-Own: 1\\r\\n', None)\n"
+        "def mod_init():\n"
+        "    handler = Handler()\n"
+        "    resource_priority.attach(handler)\n"
+        "    return handler\n"
+    )
+    request = proxy.start().passes(proxy.phone(CORE).send("dsn.flash-override, ets.0"))
+    assert (request.first("x-own"), values(request)) == ("1", ["ets.0"])
+
+
+def test_naming_realms_lets_a_script_challenge(start_proxy):
+    realms = 'modparam("cfgutils", "varset", "rp_realms=s:first.example,example.com")\n'
+    proxy = start_proxy(POLICY, **native((INCLUDE, INCLUDE + realms)))
+    for domain, realm in (("example.com", "example.com"), ("example", "first.example")):
+        challenge = proxy.phone().send("ets.0", caller=f"sip:alice@{domain}").response(407)
+        assert f'realm="{realm}"' in challenge.first("proxy-authenticate")
