@@ -2,23 +2,18 @@
 
 import os
 import pwd
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from rp_module.cli.checkup import kamailio, machine
+from rp_module.cli.checkup import kamailio, machine, opensips
 from rp_module.cli.checkup.finding import Finding, fault, ok
 from rp_module.cli.options import ANY_PATH, host_option, state_dir_option
-from rp_module.cli.proxy_setup import find_server
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
-from rp_module.policy.model import Policy
 
-# A host's own checks, given its cfg and the policy. One without an entry need only be there.
-_HOST_CHECKS: dict[str, Callable[[Path | None, Policy | None], Iterator[Finding]]] = {
-    "kamailio": kamailio.check
-}
+_HOST_CHECKS = {"kamailio": kamailio.check, "opensips": opensips.check}
 _COLOURS = {"ok": "green", "warning": "yellow", "fault": "red"}
 
 
@@ -59,12 +54,7 @@ def _findings(
             yield from (fault(str(each).removesuffix(f"; {each.remedy}"), each.remedy)
                         for each in error.faults)  # fmt: skip
         yield from machine.check_readable(path.absolute(), user)
-    if host in _HOST_CHECKS:
-        yield from _HOST_CHECKS[host](config, policy)
-    elif binary := find_server(host):
-        yield ok(f"{host} is at {binary}")
-    else:
-        yield fault(f"{host} is not on PATH", "install it, with its Python module")
+    yield from _HOST_CHECKS[host](config, policy)
     yield from machine.check_state_dir(state_dir, user)
     yield from machine.check_readable(Path(__file__), user)
     if policy is None or policy.overload.enabled:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from rp_module.cli.checkup import kamailio, machine
+from rp_module.cli.checkup import kamailio, machine, opensips
 from rp_module.cli.main import main
 from rp_module.shipped import SHIPPED
 
@@ -204,3 +204,23 @@ def test_a_node_is_cut_off_from_its_cluster(site, monkeypatch):
     status = {"timer_age": 0.0, "generation": 1, "mode": "enforce", "cluster": cluster}
     monkeypatch.setattr(machine, "ask", lambda *_: status)
     site.finds("warning", "east is on its own", "start Redis")
+
+
+def test_opensips_is_missing_or_lacks_a_module(site, monkeypatch):
+    def faults():
+        return [line for line in site.findings("--host", "opensips") if line.startswith("fault")]
+
+    monkeypatch.setattr(opensips, "find_server", lambda name: None)
+    assert "opensips is not on PATH" in faults()[0]
+    binary, modules = site.directory / "sbin/opensips", site.directory / "lib/opensips/modules"
+    binary.parent.mkdir()
+    binary.write_text("#!/bin/sh\necho 'version: opensips 3.6.8'\n")
+    binary.chmod(0o755)
+    monkeypatch.setattr(opensips, "find_server", lambda name: str(binary))
+    assert "no modules beside it" in faults()[0]
+    modules.mkdir(parents=True)
+    for name in opensips.MODULES:
+        (modules / f"{name}.so").write_text(f"libpython{OWN_PYTHON}.so.1.0")
+    assert faults() == []
+    (modules / "python.so").unlink()
+    assert "lacks python" in faults()[0]
