@@ -1,5 +1,8 @@
 import json
+import os
+import pty
 import random
+import subprocess
 import time
 
 import dpkt
@@ -8,6 +11,7 @@ from click.testing import CliRunner
 
 from rp_module.cli.main import main
 from tests.live import signing
+from tests.live.servers import RPCTL
 from tests.unit.cli.captures import PROXY, fragments, invite, packet, tcp, udp, write_capture
 from tests.unit.passport.tokens import CALLER, X5U, claims, identity
 
@@ -209,3 +213,14 @@ def test_what_cannot_be_read_is_refused_with_a_remedy(explain, tmp_path):
     ):
         result = explain(*arguments)
         assert (result.exit_code, words in result.stderr) == (1, True), result.stderr
+
+
+def test_progress_shows_on_a_terminal_and_stays_out_of_the_results(explain, tmp_path):
+    capture = write_capture(tmp_path / "a.pcap", [packet(udp(invite("a", FLASH)), CORE)])
+    command = [RPCTL, "explain", capture, "--policy", "policy.yaml", "--json"]
+    screen, terminal = pty.openpty()
+    with os.fdopen(screen, "rb", buffering=0) as shown, os.fdopen(terminal, "wb") as stderr:
+        printed = subprocess.check_output(command, stderr=stderr, env={"TERM": "xterm"})
+        assert b"Reading" in shown.read(65536)
+    assert json.loads(printed)["outcome"] == "accepted"
+    assert explain(capture).stderr == ""
