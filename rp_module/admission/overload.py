@@ -82,6 +82,10 @@ class Governor:
             lowest = max(1, min(highest_rank, 1 + round(share * highest_rank + 0.49)))
         return Orders(self._stage, self._granted, lowest)
 
+    def note_calm(self, now: float) -> None:
+        """The backlog is below its target. Stands for a step while there is no budget."""
+        self._then = self._last_short = self._last_bearable = now
+
     def _update_stage(self, now: float, backlog: float, overdrawn: bool) -> None:
         if backlog < 1:
             self._last_short = now

@@ -25,10 +25,14 @@ def _digest(secret: str, call_id: str, grant: str) -> str:
     return md5(encode(f"{secret}{grant}|{call_id}{secret}")).hexdigest()[:_LENGTH]
 
 
+def grant_text(values: tuple[str, ...], in_ledger: bool) -> str:
+    return ("s" if in_ledger else "g") + ",".join(values)[:_LONGEST_GRANT].encode().hex()
+
+
 def make_token(secret: str, call_id: str, values: tuple[str, ...], in_ledger: bool) -> str:
     if not values and not in_ledger:
         return f";rp={_digest(secret, call_id, '')}"
-    grant = ("s" if in_ledger else "g") + ",".join(values)[:_LONGEST_GRANT].encode().hex()
+    grant = grant_text(values, in_ledger)
     return f";rp={_digest(secret, call_id, grant)};rpg={grant}"
 
 

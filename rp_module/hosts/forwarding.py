@@ -47,7 +47,12 @@ class Forwarding:
             plan = self.count(plan, plan.labels[-1])
         if plan.stage == "judged":
             self._write_token(message, plan)
-        if plan.per_branch and plan.stage != "sent" and not plan.hops[1:] and host.may_miss_branch():
+        if (
+            plan.per_branch
+            and plan.stage != "sent"
+            and not plan.hops[1:]
+            and host.may_miss_branch()
+        ):
             plan = plan._replace(marks=self._for_next_hop(plan), per_branch=False)
         if plan.stage != "sent" and not plan.per_branch:
             self._write(message, plan, plan.marks)

@@ -86,6 +86,8 @@ class Gate:
                 host.remove_header(HEADER)
             remove_unbelieved(host, message, decision)
         self._steer(message, decision)
+        if runtime.shortcuts and decision.peer and not plan.pool:
+            runtime.shortcuts.learn(request)
         return plan, decision
 
     def answer_options(self, message: Message) -> None:

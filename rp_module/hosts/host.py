@@ -38,6 +38,7 @@ class Switches(NamedTuple):
     tracking: bool  # calls may be in the ledger
     networks: Sequence[str]  # the peers'
     secret: str
+    generation: int
 
 
 class Tally(NamedTuple):

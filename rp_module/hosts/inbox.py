@@ -24,8 +24,12 @@ class Inbox:
             return False
         return True
 
+    def wait(self, milliseconds: int) -> bool:
+        """True once there is something to collect."""
+        return bool(self._poll.poll(milliseconds))
+
     def collect(self) -> list[list[str]]:
-        if not self._poll.poll(0):
+        if not self.wait(0):
             return []
         *lines, self._unfinished = (self._unfinished + os.read(self._reader, 1 << 16)).split(b"\n")
         return [json.loads(line) for line in lines]

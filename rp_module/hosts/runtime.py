@@ -1,5 +1,6 @@
 """What every process of the server works with."""
 
+import mmap
 from functools import cached_property
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from rp_module.decision.judge import Judge
 from rp_module.hosts.host import Host
 from rp_module.hosts.inbox import Inbox
 from rp_module.hosts.journal import Journal
+from rp_module.hosts.shortcuts import ShortcutHost, Shortcuts
 from rp_module.hosts.transactions import Transactions
 from rp_module.policy.generation import GenerationError
 from rp_module.policy.model import Policy
@@ -23,7 +25,8 @@ from rp_module.state_dir import read_secret
 class Runtime:
     """Made once, before the fork. What must not cross a fork is opened on first use."""
 
-    def __init__(self, host: Host, state_dir: Path) -> None:
+    def __init__(self, host: Host, state_dir: Path, shortcut_host: ShortcutHost | None) -> None:
+        self._shortcut_host = shortcut_host
         self.host = host
         self.state_dir = state_dir
         self.secret = read_secret(state_dir)
@@ -34,12 +37,21 @@ class Runtime:
         self.inbox = Inbox()
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
+        self._announced = memoryview(mmap.mmap(-1, 8)).cast("Q")
         preload_store(self.policy)
         self._ledger_policy: Policy | None = None
         self._request_is_new = False
 
     def refresh(self) -> None:
         """Called once for each message, so that none sees two policies."""
+        if self._announced[0] > self.policy.generation:
+            self.take_published()
+
+    def announce(self) -> None:
+        """The workers follow the timer to a new policy, once it has prepared the cfg for that."""
+        self._announced[0] = self.policy.generation
+
+    def take_published(self) -> None:
         try:
             policy = self._subscription.current()
         except GenerationError as error:
@@ -55,6 +67,7 @@ class Runtime:
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self.judge = Judge(policy)
+        self.shortcuts = self._shortcut_host and Shortcuts(self._shortcut_host, self.judge)
         self.highest_rank = policy.top_rank - 1
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
 

@@ -54,7 +54,9 @@ class Sequels:
     def response(self, message: Message) -> Next:
         runtime = self._runtime
         if "resource-priority" in message.fields and not runtime.policy.monitor:
-            note = runtime.transactions.get(transaction_key(message, 1)) or Note()
+            note = runtime.transactions.get(transaction_key(message, 1))
+            if note is None:
+                note = Note(",".join(runtime.shortcuts.granted()) if runtime.shortcuts else "")
             upstream = runtime.egress_peers.get(note.peer) or self._upstream(message)
             marks = message.joined("resource-priority")
             values = response_values(marks, note.granted.split(","), upstream, runtime.policy)

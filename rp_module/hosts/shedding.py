@@ -1,5 +1,8 @@
 """The timer's part in overload control: measure, give the cfg its orders, collect its counts."""
 
+import time
+from collections.abc import Iterable
+
 from rp_module import series
 from rp_module.admission.overload import Governor, Orders, Stage
 from rp_module.hosts.host import TimerHost
@@ -7,7 +10,12 @@ from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.sockets import backlog_of, enlarge, listening_udp_sockets
 from rp_module.sip.rvalue import parse_marking
 
-MARKED_OUTCOMES = {"c": "challenged", "s": "shed"}  # by the first letter of the cfg's key
+MARKED_OUTCOMES = {
+    "a": "accepted",
+    "c": "challenged",
+    "s": "shed",
+}  # by the first letter of the cfg's key
+_CALM = Orders()
 _CLAIMS_PERIOD = 1.0
 _MOST_PARSED = 64  # in one tally, so that a flood of distinct marks buys no work
 
@@ -19,8 +27,17 @@ class Shedding:
         self._sockets = listening_udp_sockets()
         self._enlarged = False
         self._governor = Governor(now)
-        self._orders = Orders()
+        self._orders = _CALM
         self._claims_since = now
+
+    def is_calm(self) -> bool:
+        if self._orders != _CALM or self._backlog() >= 1:
+            return False
+        self._governor.note_calm(time.monotonic())
+        return True
+
+    def _backlog(self) -> float:
+        return max([backlog_of(listener).targets for listener in self._sockets], default=0.0)
 
     def steer(self, now: float) -> None:
         runtime, host, before = self._runtime, self._host, self._orders
@@ -29,9 +46,8 @@ class Shedding:
             self._enlarged = True
             for listener in self._sockets:
                 enlarge(listener)
-        backlog = max([backlog_of(listener).targets for listener in self._sockets], default=0.0)
         left = 0 if before.budget is None else host.budget_left()
-        orders = self._governor.step(now, backlog, left, settings, runtime.highest_rank)
+        orders = self._governor.step(now, self._backlog(), left, settings, runtime.highest_rank)
         if orders.stage != before.stage or orders.lowest_rank_served != before.lowest_rank_served:
             runtime.counters.set(series.OVERLOAD_LEVEL, orders.stage)
             runtime.counters.set(series.LOWEST_RANK_SERVED, orders.lowest_rank_served)
@@ -53,9 +69,9 @@ class Shedding:
             if count:
                 counters.add((series.REQUESTS, *series.level_labels(None), outcome), count)
         for index, (outcome, marks, count) in enumerate(tally.marked):
-            asked = (
-                parse_marking(marks, policy.namespaces).spellings if index < _MOST_PARSED else ()
-            )
+            asked: Iterable[str] = (marks,)
+            if marks not in policy.levels and index < _MOST_PARSED:
+                asked = parse_marking(marks, policy.namespaces).spellings
             levels = (policy.levels[value] for value in asked if value in policy.levels)
             highest = max(levels, key=lambda level: level.rank, default=None)
             counters.add((series.REQUESTS, *series.level_labels(highest), outcome), count)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rp_module.hosts.engine import Engine
 from rp_module.hosts.host import Host
 from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.shortcuts import ShortcutHost
 from rp_module.policy.generation import GenerationError
 
 KEEPER_READY = "ready"
@@ -22,13 +23,13 @@ class Settings(NamedTuple):
     subscribers: str = ""
 
 
-def start(host: Host, settings: Settings) -> Engine:
+def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = None) -> Engine:
     """Ends the process, with the reason in the server's log, if the module cannot run."""
     state_dir = Path(settings.state_dir)
     try:
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
-            engine = Engine(Runtime(host, state_dir))
+            engine = Engine(Runtime(host, state_dir, shortcut_host))
             # Otherwise each worker's collector would copy every page that they share.
             gc.freeze()
             return engine

@@ -27,8 +27,7 @@ def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:
 def _takes_plain_requests(route: Route) -> bool:
     match = route.match
     needs_a_mark = match.emergency or match.callback or match.namespaces is not None
-    acts = route.to or route.retarget or route.pool
-    return bool(acts) and not needs_a_mark and (match.at_least or 0) <= UNMARKED_RANK
+    return route.acts and not needs_a_mark and (match.at_least or 0) <= UNMARKED_RANK
 
 
 def switches_for(policy: Policy, secret: str) -> Switches:
@@ -45,4 +44,5 @@ def switches_for(policy: Policy, secret: str) -> Switches:
         tracking=bool(policy.pools) or policy.callbacks.require_recent_call,
         networks=policy.peers.networks,
         secret=secret,
+        generation=policy.generation,
     )

@@ -13,6 +13,7 @@ from rp_module.policy.model import Policy
 
 _CERTIFICATE_PATIENCE = 0.4  # so that no emergency call is delayed by half a second
 _COLLECTING_SECONDS = 0.04
+_NAP_MILLISECONDS, _NAPS_IN_A_DOZE = 20, 8
 
 
 class Timer:
@@ -39,15 +40,25 @@ class Timer:
                 self._runtime.fail("timer", error)
         return self.errands.run()
 
+    def doze(self) -> None:
+        """With no call to follow and nothing to shed, a glance at the sockets does for a tick,
+        at a tenth of its cost. Only for a host whose timer has a process to itself."""
+        if self._tracking or self._fetching:
+            return
+        for _ in range(_NAPS_IN_A_DOZE):
+            if not self._shedding.is_calm() or self._runtime.inbox.wait(_NAP_MILLISECONDS):
+                return
+
     def _keep_house(self) -> None:
         runtime, now = self._runtime, time.monotonic()
-        runtime.refresh()
+        runtime.take_published()
         if runtime.policy is not self._announced:
             switches = switches_for(runtime.policy, runtime.secret)
             # Calls stay in the ledger when a reload takes away the last pool.
             self._tracking |= switches.tracking
             self._host.set_switches(switches._replace(tracking=self._tracking))
             self._announced = runtime.policy
+            runtime.announce()
             runtime.counters.set(series.GENERATION, runtime.policy.generation)
         self._shedding.steer(now)
         if now - self._collected >= _COLLECTING_SECONDS:

@@ -27,7 +27,7 @@ from rp_module.state_dir import StateDirError, claim_state_dir
 
 _log = logging.getLogger("rp_module")
 _SWITCH_SECONDS = 5.0
-_FRESH_COUNTS_SECONDS = 0.25
+_FRESH_COUNTS_SECONDS = 0.5
 
 
 class StartError(Exception):

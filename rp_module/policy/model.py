@@ -118,6 +118,10 @@ class Route:
     pool: str | None = None
     origin: str = ""
 
+    @property
+    def acts(self) -> bool:
+        return bool(self.to or self.retarget or self.pool)
+
 
 @dataclass(frozen=True, slots=True)
 class Queue:

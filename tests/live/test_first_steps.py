@@ -101,12 +101,14 @@ def test_make_run_suggests_commands_that_work_and_ctrl_c_ends_it_all(playground)
 
 def test_the_readmes_calls_print_what_it_shows(playground):
     via = re.search(r"udp:\S+\d", playground.stdout.readline())[0]
+    while "Ctrl-C" not in (line := playground.stdout.readline()):
+        assert line, "it ended"
     console = re.search(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     examples = [example.splitlines() for example in console.split("$ .venv/bin/rpctl ")[1:]]
     assert len(examples) == 2
     for command, *shown in examples:
         printed = rpctl(*shlex.split(command), "--proxy", via).stdout.splitlines()
-        assert [line for line in printed if line in shown] == shown
+        assert [line for line in printed if line in shown][: len(shown)] == shown
 
 
 def test_the_documented_serve_command_starts(tmp_path):

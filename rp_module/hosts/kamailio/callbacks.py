@@ -1,7 +1,9 @@
 """The methods that Kamailio calls: from the cfg include, from tm and from the timer."""
 
+import locale
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import KSR
 
@@ -18,10 +20,19 @@ class Callbacks:
 
     def __init__(self, settings: Settings) -> None:
         self._host = KamailioWorker()
-        self._engine = start(self._host, settings)
+        self._engine = start(self._host, settings, self._host)
+        self._dozes = False
         self._host.can_challenge = KSR.kx.ifdef("RP_CHALLENGE")
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
+
+    def take_as_whole_script(self) -> Self:
+        """No script of the operator's shares the interpreter."""
+        # A call that lingers in Python holds the lock that a reload of their script would need.
+        self._dozes = True
+        # Python has set a UTF-8 locale, in which each of the cfg's regular expressions is slower.
+        locale.setlocale(locale.LC_CTYPE, "C")
+        return self
 
     def child_init(self, rank: int) -> int:
         return 0
@@ -87,7 +98,11 @@ class Callbacks:
     def rp_on_timer(self, *_: object) -> int:
         timer, host = self._timer
         host.has_answered = False
-        return Next.ROUTED if timer.tick() else Next.GO_ON
+        if timer.tick():
+            return Next.ROUTED
+        if self._dozes and not host.has_answered:
+            timer.doze()
+        return Next.GO_ON
 
     def rp_on_errands(self, *_: object) -> int:
         timer, host = self._timer

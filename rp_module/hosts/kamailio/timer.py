@@ -66,6 +66,8 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
         KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
         KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
+        KSR.pv.seti("$shv(rp_generation)", switches.generation)
+        KSR.htable.sht_reset("rp_shortcuts")
         listed, large = split_networks(switches.networks)
         for address in listed - self._listed:
             KSR.htable.sht_seti("rp_peers", address, 1)

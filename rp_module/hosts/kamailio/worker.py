@@ -6,7 +6,9 @@ from collections.abc import Callable
 import KSR
 
 from rp_module.decision.request import Sender
+from rp_module.hosts.dialog_token import grant_text
 from rp_module.hosts.host import Result, Severity
+from rp_module.hosts.shortcuts import Shortcut
 from rp_module.sip.message import Message, decode
 
 _LONGEST_SUSPENSION_MS = 3_600_000
@@ -93,6 +95,19 @@ class KamailioWorker:
             KSR.pv.seti("$avp(rp_emergency)", 1)
         if result.callback:
             KSR.pv.seti("$avp(rp_callback)", 1)
+
+    def add_shortcut(self, shortcut: Shortcut) -> None:
+        generation, address, marks, asserted, decision = shortcut
+        key = f"{generation} {address.strip('[]')} {int(asserted)} {marks or '<null>'}"
+        ruling = "-"
+        if decision.level:
+            ruling = f"{decision.rank}:{decision.level.value}:{grant_text(decision.granted, False)}"
+        KSR.htable.sht_sets("rp_shortcuts", key, ruling)
+
+    def answered_request(self) -> tuple[str, str] | None:
+        if KSR.tm.t_check_trans() < 0 or KSR.pv.geti("$T_req($hdrc(Resource-Priority))") != 1:
+            return None
+        return read(KSR.pv.get, "$T_req($si)"), read(KSR.pv.get, "$T_req($hdr(Resource-Priority))")
 
     def remember(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.
