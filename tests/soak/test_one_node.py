@@ -12,10 +12,11 @@ from tests.soak.traffic import Traffic
 
 CALLS = int(os.environ.get("RP_SOAK_CALLS", "2000"))
 SEED = int(os.environ.get("RP_SOAK_SEED", "1"))
-PARTS = 2 if CALLS < 20_000 else 10
 OUTCOMES = ("accepted", "blocked", "timeout", "cancelled", "shed")
-# Over 100,000 calls these show a leak of one transaction in 10,000, or of 30 bytes for each call.
-SHARED_SLACK, PRIVATE_SLACK, LEDGER_SLACK = 32 << 10, 512 << 10, 4 << 20
+# In a short run the workers are still warming up.
+PARTS, PRIVATE_SLACK = (2, 2 << 20) if CALLS < 50_000 else (10, 512 << 10)
+SHARED_SLACK = 8 << 10  # less than one INVITE transaction
+LEDGER_SLACK = 4 << 20  # a reader that is held up keeps old pages from being used again
 
 
 @pytest.fixture
@@ -45,8 +46,7 @@ def test_nothing_is_left_lost_or_exceeded(start_proxy, traffic):
     traffic.serve_until(lambda: shared() <= shared_at_first + SHARED_SLACK, 45)
     traffic.close_the_books()
 
-    private = private_memory(proxy)
-    growth = max(private[pid] - warm[pid] for pid in warm)
+    growth = max(readings[-1][0][pid] - warm[pid] for pid in warm)
     counted = {outcome: int(proxy.counted(outcome)) for outcome in OUTCOMES}
     print(
         f"\n{traffic.sent} calls in {seconds:.0f} s, seed {SEED}",

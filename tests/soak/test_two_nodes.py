@@ -25,23 +25,24 @@ def are_joined(nodes):
     )
 
 
-def make_trouble(traffic, redis, nodes):
-    def let_calls_pass():
-        goal = traffic.sent + CALLS // (4 * ROUNDS)
-        until(lambda: traffic.sent >= goal, 30 + CALLS / 20)
+def let_calls_pass(traffic):
+    goal = traffic.sent + CALLS // (4 * ROUNDS + 1)
+    until(lambda: traffic.sent >= goal, 30 + CALLS / 200)
 
+
+def make_trouble(traffic, redis, nodes):
     for round_ in range(ROUNDS):
         node, address = nodes[round_ % 2], traffic.nodes[round_ % 2]
-        let_calls_pass()
+        let_calls_pass(traffic)
         assert node.metric("rp_errors_total") == 0  # a restart would hide them
         node.stop(signal.SIGKILL)
         traffic.dead.add(address)
-        let_calls_pass()
+        let_calls_pass(traffic)
         node.start()
         traffic.dead.remove(address)
-        let_calls_pass()
+        let_calls_pass(traffic)
         redis.kill()
-        let_calls_pass()
+        let_calls_pass(traffic)
         redis.start()
         until(lambda: are_joined(nodes), 30)
 
@@ -70,6 +71,10 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
         began, enough = time.monotonic(), Event()
         calling = threads.submit(traffic.run, lambda: not enough.is_set())
         try:
+            let_calls_pass(traffic)
+            peace = time.monotonic()
+            # A machine that holds Redis up cuts a node off, and then the capacity is not promised.
+            stalled = not are_joined(nodes) or any("own share" in node.log for node in nodes)
             make_trouble(traffic, redis, nodes)
         finally:
             enough.set()
@@ -83,11 +88,13 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
             f"a node and Redis were each killed {ROUNDS} times",
             f"final responses: {dict(traffic.finals)}",
             f"seen by the phones: {dict(traffic.fates)}",
-            f"most at the callee: {traffic.most_at_once()}; each node alone may hold {CAPACITY}",
+            f"most at the callee: {traffic.most_at_once(peace)} of {CAPACITY} before any failure",
+            f"most at the callee: {traffic.most_at_once()} in all",
             sep="\n",
         )
         assert not traffic.stuck, "\n".join(map(repr, traffic.stuck[:10]))
         assert not leftovers(redis, nodes)
+        assert traffic.most_at_once(peace) <= CAPACITY or stalled
         assert traffic.most_at_once() <= 2 * CAPACITY
         assert set(+traffic.fates) >= {"resumed", "preempted", "lost with its node"}
         assert set(redis.client.info("errorstats")) <= {"errorstat_NOSCRIPT"}

@@ -11,7 +11,7 @@ from itertools import accumulate, count
 from rp_module.phone.line import Line
 from rp_module.phone.messages import response_to
 from rp_module.sip.message import Message, decode, encode
-from tests.soak.calls import Call
+from tests.soak.calls import NEVER, Call
 from tests.soak.plots import CAPACITY, CORE, plots
 
 _AT_ONCE = CAPACITY + 8
@@ -77,9 +77,9 @@ class Traffic:
         while self._closed:
             self._score(self._closed.popleft()[1])
 
-    def most_at_once(self):
+    def most_at_once(self, before=NEVER):
         steps = sorted(step for start, end in self._stays for step in ((start, 1), (end, -1)))
-        return max(accumulate(change for _, change in steps))
+        return max(accumulate(change for when, change in steps if when < before))
 
     def _dial(self):
         nodes = [node for node in self.nodes if node not in self.dead]
