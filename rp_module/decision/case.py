@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rp_module.decision.dialled import Dialled
 from rp_module.decision.request import Attestation
-from rp_module.policy.model import Grant, Peer
+from rp_module.policy.model import Grant, Peer, Policy
 
 
 class Standing(NamedTuple):
@@ -16,8 +16,24 @@ class Standing(NamedTuple):
     is_psap: bool = False
 
 
+class StandIns(dict[Peer, Peer]):
+    """For each peer, the first that was met with the same terms: they share their decisions."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._in_routes = {name for route in policy.routes for name in route.match.peers or ()}
+        self._by_terms: dict[tuple[object, ...], Peer] = {}
+
+    def __missing__(self, peer: Peer) -> Peer:
+        terms: tuple[object, ...] = (peer,)
+        # A default or a rate would name the peer's own line as a reason.
+        if not (peer.grant.default or peer.rate or peer.name in self._in_routes):
+            terms = peer.grant.allow, peer.treatment, peer.asserts_identity, peer.require_passport
+        stand_in = self[peer] = self._by_terms.setdefault(terms, peer)
+        return stand_in
+
+
 class Case(NamedTuple):
-    peer: Peer | None
+    peer: Peer | None  # a stand-in
     standing: Standing
     dialled: Dialled
     can_be_challenged: bool

@@ -1,17 +1,23 @@
 """What the Request-URI says about a call."""
 
+import re
 from typing import NamedTuple
 
 from rp_module.policy.model import AccessNumber, Policy
 from rp_module.sip.uri import is_sos_urn, parse_uri
 
 EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
+# A name, or a number that is spelled without separators, escapes or a context.
+_AS_SPELLED = re.compile(r"sip:(?:[a-z][^%@]*|\+?[0-9]+)@")
 
 
 class Dialled(NamedTuple):
     emergency: bool
     access: AccessNumber | None
     route_prefix: str  # the longest prefix in any route that it starts with
+
+
+_ORDINARY = Dialled(False, None, "")
 
 
 class DialPlan:
@@ -21,8 +27,12 @@ class DialPlan:
             prefix for route in policy.routes for prefix in route.match.prefixes or ()
         )
         self._lengths = sorted({len(prefix) for prefix in self._route_prefixes}, reverse=True)
+        special = self._route_prefixes | policy.emergency.numbers
+        self._special = (*special, *(entry.prefix for entry in policy.access_numbers))
 
     def classify(self, request_uri: str) -> Dialled:
+        if _AS_SPELLED.match(request_uri) and not request_uri.startswith(self._special, 4):
+            return _ORDINARY
         uri = parse_uri(request_uri)
         number = uri.global_number
         emergency = is_sos_urn(request_uri) or uri.number in self._policy.emergency.numbers

@@ -55,7 +55,7 @@ class Dialog(NamedTuple):
     callee_source: str = ""
     callee_socket: str = ""
     answered_at: str = "0"
-    stage: str = "ringing"  # then answered, confirmed
+    stage: str = "ringing"  # then answered, or expecting if the cfg watches for the ACK; confirmed
     unanswered_probes: str = "00"  # a digit each for the caller and the callee
 
     @classmethod
@@ -74,7 +74,9 @@ class Dialog(NamedTuple):
             *flow,
         )
 
-    def answered_by(self, response: Message, flow: tuple[str, str], now: float) -> Self:
+    def answered_by(
+        self, response: Message, flow: tuple[str, str], now: float, stage: str = "answered"
+    ) -> Self:
         return self._replace(
             callee=response.first("to"),
             callee_contact=response.first("contact"),
@@ -82,7 +84,7 @@ class Dialog(NamedTuple):
             callee_source=flow[0],
             callee_socket=flow[1],
             answered_at=str(int(now)),
-            stage="answered",
+            stage=stage,
         )
 
     @property

@@ -134,7 +134,7 @@ class Errands:
     def _hang_up(self, dialog: Dialog, headers: str = "") -> None:
         # Each BYE is built from our own record, so no answer to one can take the other away.
         try:
-            if dialog.stage == "answered":
+            if self._lacks_ack(dialog):
                 self._host.send(dialog._replace(caller_cseq=dialog.invite_cseq).to_callee("ACK"))
             self._host.send(dialog.to_callee("BYE", headers))
         finally:
@@ -175,24 +175,38 @@ class Errands:
                 return
         end = session.since + timers.max_duration
         if session.state is State.RINGING:
-            if now >= session.since + timers.ring_timeout:
+            limit = session.since + timers.ring_timeout
+            if now >= limit:
                 self._give_up(session, dialog, "no answer, or no failure route calls RP_FAILURE")
-        elif dialog.stage == "answered":
-            if now >= float(dialog.answered_at) + timers.ack_timeout:
+            else:
+                runtime.ledger.update(key, min(limit, now + timers.first_check))
+        elif self._lacks_ack(dialog):
+            limit = float(dialog.answered_at) + timers.ack_timeout
+            if now >= limit:
                 self._give_up(session, dialog, "its 2xx was never acknowledged")
+            else:
+                runtime.ledger.update(key, min(limit, now + timers.first_check))
         elif now >= end:
             self._give_up(session, dialog, "it has lasted sessions.max_duration")
         elif not timers.probe or runtime.policy.monitor:
             runtime.ledger.update(key, end)
+        elif now < float(dialog.answered_at) + timers.probe:
+            runtime.ledger.update(key, min(end, float(dialog.answered_at) + timers.probe))
         elif int(max(dialog.unanswered_probes)) >= _MOST_UNANSWERED_PROBES:
             self._give_up(session, dialog, "one end does not answer")
         else:
             counts = "".join(str(int(count) + 1) for count in dialog.unanswered_probes)
             pause = timers.probe if counts == "11" else min(timers.probe, _PROBE_PATIENCE)
-            data = dialog._replace(unanswered_probes=counts).pack()
+            data = dialog._replace(unanswered_probes=counts, stage="confirmed").pack()
             runtime.ledger.update(key, min(end, now + pause), data)
             self._host.send(dialog.to_caller("OPTIONS"))
             self._host.send(dialog.to_callee("OPTIONS"))
+
+    def _lacks_ack(self, dialog: Dialog) -> bool:
+        watcher = self._runtime.shortcut_host
+        if dialog.stage == "expecting" and watcher:
+            return watcher.awaits_ack(dialog.call_id)
+        return dialog.stage == "answered"
 
     def _give_up(self, session: Session, dialog: Dialog, reason: str) -> None:
         runtime, claim = self._runtime, session.claim

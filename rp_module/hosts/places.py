@@ -81,10 +81,12 @@ class Places:
         with runtime.forks_lock(key):
             session = runtime.ledger.get(key)
             if session and invite and session.state is not State.ANSWERED:
-                dialog = Dialog.unpack(session.claim.data).answered_by(
-                    response, runtime.host.flow(), now
-                )
-                deadline = now + runtime.policy.sessions.ack_timeout
+                dialog, stage = Dialog.unpack(session.claim.data), "answered"
+                if runtime.shortcut_host and dialog.call_id.isprintable():
+                    runtime.shortcut_host.expect_ack(dialog.call_id)
+                    stage = "expecting"
+                dialog = dialog.answered_by(response, runtime.host.flow(), now, stage)
+                deadline = now + runtime.policy.sessions.first_check
                 if runtime.ledger.update(key, deadline, dialog.pack(), answered=True):
                     self._settle_cost(session, response, now)
                     return True
@@ -118,7 +120,7 @@ class Places:
                 runtime.ledger.release(key, now)
             return 0
         if method == "ACK":
-            if dialog.stage == "answered":
+            if dialog.stage in ("answered", "expecting"):
                 timers = runtime.policy.sessions
                 deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
                 runtime.ledger.update(key, deadline, dialog._replace(stage="confirmed").pack())

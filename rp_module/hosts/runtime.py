@@ -26,7 +26,7 @@ class Runtime:
     """Made once, before the fork. What must not cross a fork is opened on first use."""
 
     def __init__(self, host: Host, state_dir: Path, shortcut_host: ShortcutHost | None) -> None:
-        self._shortcut_host = shortcut_host
+        self.shortcut_host = shortcut_host
         self.host = host
         self.state_dir = state_dir
         self.secret = read_secret(state_dir)
@@ -67,7 +67,7 @@ class Runtime:
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self.judge = Judge(policy)
-        self.shortcuts = self._shortcut_host and Shortcuts(self._shortcut_host, self.judge)
+        self.shortcuts = self.shortcut_host and Shortcuts(self.shortcut_host, self.judge)
         self.highest_rank = policy.top_rank - 1
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
 

@@ -1,4 +1,4 @@
-"""Rulings that the cfg may repeat without Python, since they rest on the peer alone."""
+"""What a cfg may do in Python's place: repeat a ruling that rests on the peer alone."""
 
 from typing import NamedTuple, Protocol
 
@@ -22,10 +22,17 @@ class Shortcut(NamedTuple):
 
 
 class ShortcutHost(Protocol):
+    """Optional: a host without it gives the same results, at a higher cost."""
+
     def add_shortcut(self, shortcut: Shortcut) -> None: ...
 
     def answered_request(self) -> tuple[str, str] | None:
         """For the response in hand: its request's source address, and its marks as they came."""
+
+    def expect_ack(self, call_id: str) -> None:
+        """Have the cfg take note of this call's ACK, and keep it from Python."""
+
+    def awaits_ack(self, call_id: str) -> bool: ...
 
 
 class Shortcuts:

@@ -154,6 +154,11 @@ class SessionTimers:
     probe: float = 60.0  # between OPTIONS to both ends of an answered call; 0 sends none
     max_duration: float = 43200.0
 
+    @property
+    def first_check(self) -> float:
+        """After a call's answer, the first of these that may concern it."""
+        return min(self.ack_timeout, self.probe or self.ack_timeout, self.max_duration)
+
 
 @dataclass(frozen=True, slots=True)
 class Overload:

@@ -109,6 +109,12 @@ class KamailioWorker:
             return None
         return read(KSR.pv.get, "$T_req($si)"), read(KSR.pv.get, "$T_req($hdr(Resource-Priority))")
 
+    def expect_ack(self, call_id: str) -> None:
+        KSR.htable.sht_seti("rp_unacknowledged", call_id, 1)
+
+    def awaits_ack(self, call_id: str) -> bool:
+        return KSR.htable.sht_get("rp_unacknowledged", call_id) is not None
+
     def remember(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.
         KSR.pv.sets("$avp(_rp_plan)", plan)

@@ -132,3 +132,17 @@ def test_nothing_goes_on_that_was_not_granted(judge, sent):
     if not decision.refusal:
         assert ("x.1" in going_on) == ("x.1" in sent.marks)
     assert decision == Judge(judge.policy).decide(sent), "a remembered decision differs"
+
+
+def test_peers_with_the_same_terms_keep_their_own_names_and_routes(tmp_path):
+    peers = ", ".join(f"p{n}: {{addresses: [192.0.2.{n}], allow: [ets.0]}}" for n in (1, 2, 3))
+    routes = '[{match: {peer: p3}, to: "sip:three"}, {match: {prefix: "b"}, to: "sip:b"}]'
+    path = tmp_path / "policy.yaml"
+    path.write_text(f"{{version: 1, namespaces: [ets], peers: {{{peers}}}, routes: {routes}}}")
+    judge = Judge(load_policy(path))
+    decisions = [judge.decide(request(f"192.0.2.{n}", "ets.0")) for n in (1, 2, 3)]
+    assert [(one.peer.name, *one.route.to) for one in decisions] == [
+        ("p1", "sip:b"),
+        ("p2", "sip:b"),
+        ("p3", "sip:three"),
+    ]
