@@ -1,7 +1,10 @@
 """Where OpenSIPS's own ways could get between a call and the policy."""
 
+import subprocess
+
 import pytest
 
+from rp_module.cli.proxy_setup import find_server
 from rp_module.shipped import SHIPPED
 from tests.live.phones import until, values
 
@@ -43,6 +46,14 @@ def test_a_backslash_in_its_call_id_saves_no_victim(start_proxy, way, transport)
     proxy.connect(proxy.phone(CORE), "dsn.flash")
     for end in ends:
         assert end.expect("BYE").first("reason") == REASON
+
+
+def test_the_check_that_service_units_run_before_a_start_passes(start_proxy, way):
+    proxy = start_proxy(POLICY, way=way)
+    config = next(proxy.directory.glob("server.cfg"), proxy.state_dir / "run" / "opensips.cfg")
+    command = [find_server("opensips"), "-C", "-f", config, "-l", "udp:127.0.0.1:5060"]
+    checked = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert checked.returncode == 0, checked.stderr
 
 
 def test_a_long_route_set_still_frees_the_place(start_proxy):

@@ -106,6 +106,13 @@ class Callbacks:
         self._engine.runtime.inbox.post("cancelled", read(script, "$var(rp_handle)"))
         return Next.GO_ON
 
+    def rp_add_reason(self, script: Script) -> int:
+        """The cfg may call this function in a request route alone, though it works in any."""
+        reason = read(script, "$var(rp_text)")
+        if "$" not in reason and reason.isascii():
+            script.call_function("t_add_hdrs", f"Reason: {reason}\r\n")
+        return Next.GO_ON
+
     def rp_subscriber(self, script: Script) -> int:
         self._host.begin(script)
         subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())

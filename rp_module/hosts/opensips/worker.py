@@ -15,7 +15,7 @@ from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
 from rp_module.sip.message import Message, encode
 
 # The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
-LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, CHALLENGE, HOLD, RELAY = (4 << n for n in range(8))
+LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY = (4 << n for n in range(7))
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _LONGEST_HOLD = 3600
@@ -38,7 +38,7 @@ class OpensipsWorker:
         self._kept: dict[str, list[str]] = {}
         self._message: Message | None = None
         self._socket = self._address = self._port = ""
-        self._can_challenge = False
+        self._realms = ""
 
     def begin(self, script: Script) -> None:
         self.script = script
@@ -68,9 +68,9 @@ class OpensipsWorker:
 
     def message(self) -> Message:
         if self._message is None:
-            arrival = self.script.get_pseudoVar(_ARRIVAL).split(" ")
+            arrival = self.script.get_pseudoVar(_ARRIVAL).split(" ", 4)
             length, self._socket, self._address, self._port, realms = arrival
-            self._can_challenge = realms not in ("<null>", "0")
+            self._realms = "" if realms in ("<null>", "0") else realms
             self._message = Message(read_whole(self.script, "mb", int(length)))
             self._respell_urn(self._message.uri)
         return self._message
@@ -83,7 +83,7 @@ class OpensipsWorker:
     def sender(self) -> Sender:
         names = self._tls_names() if self._socket.startswith(("tls:", "wss:")) else ()
         user = read(self.script, "$avp(rp_user)")
-        return Sender(self._address, names, user, self._can_challenge)
+        return Sender(self._address, names, user, bool(self._realms))
 
     def _tls_names(self) -> tuple[str, ...]:
         script = self.script
@@ -162,7 +162,9 @@ class OpensipsWorker:
         call("send_reply", str(code), phrase)
 
     def challenge(self) -> None:
-        self._orders |= CHALLENGE
+        realms, domain = self._realms.split(","), read(self.script, "$fd")
+        realm = domain if domain in realms else realms[0]
+        self.script.call_function("proxy_challenge", realm, "auth", None)
 
     def watch(self, branches: bool, failure: bool) -> None:
         # tm does not tell what is armed. So RP_SCREEN arms ours, before the script arms its own.
@@ -213,6 +215,8 @@ class OpensipsWorker:
         return read(self.script, "$T_reply_code").startswith("5")
 
     def suspend(self, seconds: float, queued: bool) -> str | None:
+        if int(read(self.script, "$T_reply_code") or 0) >= 300:
+            return None  # only a request route can wait, and this is a failure route
         # A request may be held twice, and the first hold's events must not end the second.
         handle = f"{self.transaction()}-{time.monotonic_ns():x}"
         self.script.set_pseudoVar("$var(rp_handle)", handle)
