@@ -1,10 +1,12 @@
 """The methods that the cfg include calls. Each returns its `Next`, plus the bits of its orders."""
 
+import locale
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 from rp_module.hosts.host import Next
 from rp_module.hosts.opensips.script import Script, read
@@ -33,6 +35,11 @@ class Callbacks:
             self._engine = start(self._host, settings)
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
+
+    def take_as_whole_script(self) -> Self:
+        """No script of the operator's shares the interpreter, or needs its UTF-8 locale."""
+        locale.setlocale(locale.LC_CTYPE, "C")  # the cfg's regular expressions are faster in it
+        return self
 
     def attach_to(self, handler: object) -> None:
         """Give a script's own object our `rp_` methods."""

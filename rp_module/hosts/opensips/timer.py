@@ -133,8 +133,9 @@ class OpensipsTimer:
             key = read(self.script, "$mqk(rp_marked)")  # the cfg lets no `$` into it
             if count := self._drain(f"rp_marked_{key}"):
                 marked.append((MARKED_OUTCOMES[key[0]], key[1:], count))
-                # A worker lists only a counter that was 0, and this one may have grown meanwhile.
-                if read(self.script, "$var(rp_count)") != "0":
+                if read(self.script, "$var(rp_count)") == "0":
+                    call("cache_remove", "local", f"rp_marked_{key}")
+                else:  # it has grown meanwhile, and a worker lists only a new counter
                     call("mq_add", "rp_marked", key, "-")
         return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked)
 
