@@ -1,8 +1,10 @@
 """Nothing later in a call can raise its priority, and nothing can pose as being later in one."""
 
+from functools import partial
+
 import pytest
 
-from tests.live.phones import values
+from tests.live.phones import until, values
 
 CORE = "127.0.0.2"
 POLICY = f"""
@@ -94,15 +96,22 @@ def test_a_notify_gives_the_subscriber_a_route_that_works(start_proxy):
     assert subscriber.expect("NOTIFY").first("record-route") == notifier.leg.routes[0]
 
 
+def answers_again(phone, call):
+    for _ in range(10):
+        phone.line.send(call.sent)
+    while phone.listen(0.1):
+        pass
+    return any(map(call.owns, phone.unread))
+
+
 def test_a_retransmission_is_judged_and_counted_once(start_proxy, way):
     proxy = start_proxy(POLICY, way=way, workers=4)
     core = proxy.phone(CORE)
     for marks in ("dsn.flash", "ets.0", None):
         call = core.send(marks)
         core.next(call.owns)
-        for _ in range(10):
-            core.line.send(call.sent)
-        core.next(call.owns)
+        # Kamailio absorbs them in silence for as long as a worker still has the first in hand.
+        until(partial(answers_again, core, call))
     core.send(method="OPTIONS", uri=proxy.uri).response(200)
     assert (proxy.counted("accepted"), proxy.counted("forbidden"), proxy.counted()) == (2, 1, 3)
     assert proxy.log.count("resource-priority: forbidden") == 1
