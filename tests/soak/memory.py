@@ -31,6 +31,12 @@ def inspectable_kamailio():
 
 
 def shared_memory(kamailio):
-    command = [find_server("kamcmd"), "-s", "unix:ctl", "core.shmmem"]
-    printed = subprocess.check_output(command, cwd=kamailio.directory, text=True, timeout=30)
-    return int(re.search(r"\bused: (\d+)", printed)[1])
+    """While no call is up."""
+
+    def command(*words):
+        line = [find_server("kamcmd"), "-s", "unix:ctl", *words]
+        return subprocess.check_output(line, cwd=kamailio.directory, text=True, timeout=30)
+
+    # Notes of answers that got no ACK expire by themselves, but only after ten minutes.
+    command("htable.flush", "rp_unacknowledged")
+    return int(re.search(r"\bused: (\d+)", command("core.shmmem"))[1])
