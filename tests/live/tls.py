@@ -54,8 +54,15 @@ class Authority:
             now - day,
             now + day,
         )
-        return (
-            builder.add_extension(extension, False)
-            .sign(self._key, hashes.SHA256())
-            .public_bytes(PEM)
-        )
+        # From 3.13 on, Python refuses a chain without all that RFC 5280 requires.
+        is_ca = key is self._key
+        builder = builder.add_extension(extension, critical=is_ca)
+        if is_ca:
+            signs_certificates = x509.KeyUsage(*[False] * 5, True, *[False] * 3)
+            builder = builder.add_extension(signs_certificates, critical=True)
+        for identifier in (
+            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
+        ):
+            builder = builder.add_extension(identifier, critical=False)
+        return builder.sign(self._key, hashes.SHA256()).public_bytes(PEM)
