@@ -45,7 +45,8 @@ def start_answered(start_proxy):
     [("simple", "dsn", "dsn.flash"), ("retry", "q735", "q735.3")],
 )
 def test_the_flows_of_section_7_with_sipp(start_answered, tmp_path, scenario, namespace, ceiling):
-    proxy = start_answered(namespace, ceiling)
+    # With two workers a 200 can overtake its 180, and SIPp then gives up.
+    proxy = start_answered(namespace, ceiling, workers=1)
     command = [
         *(
             "sipp",
