@@ -3,7 +3,7 @@
 from typing import Any
 
 from rp_module.decision.caller import find_peer, verified_identities
-from rp_module.decision.case import Case, StandIns, Standing
+from rp_module.decision.case import Case, Standing, StandIns
 from rp_module.decision.dialled import DialPlan
 from rp_module.decision.grants import offered_values
 from rp_module.decision.request import Request

@@ -149,6 +149,16 @@ def test_in_overload_a_peers_false_claims_do_not_cost_it_its_true_ones(start_ove
         assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
 
 
+def test_in_overload_false_claims_through_a_peer_gain_nothing_by_changing_names(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    names = (f"P-Asserted-Identity: <sip:{number}@example.com>" for number in range(210))
+    statuses = [core.send("esnet.4", name).response().status for name in names]
+    assert statuses == [403] * 200 + [503] * 10
+    for _ in range(210):
+        assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+
+
 def test_in_overload_only_a_real_dialog_goes_on(start_overloaded):
     proxy = start_overloaded(1)
     caller, callee = proxy.connect(proxy.phone(CORE), "ets.0")
