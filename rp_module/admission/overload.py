@@ -83,7 +83,7 @@ class Governor:
         return Orders(self._stage, self._granted, lowest)
 
     def note_calm(self, now: float) -> None:
-        """The backlog is below its target. Stands for a step while there is no budget."""
+        """The backlog was below its target. Stands for a step while there is no budget."""
         self._then = self._last_short = self._last_bearable = now
 
     def _update_stage(self, now: float, backlog: float, overdrawn: bool) -> None:

@@ -1,13 +1,13 @@
 """The timer's part in overload control: measure, give the cfg its orders, collect its counts."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from rp_module import series
 from rp_module.admission.overload import Governor, Orders, Stage
 from rp_module.hosts.host import TimerHost
 from rp_module.hosts.runtime import Runtime
-from rp_module.hosts.sockets import backlog_of, enlarge, listening_udp_sockets
+from rp_module.hosts.sockets import backlog_of, enlarge, has_backlog, listening_udp_sockets
 from rp_module.sip.rvalue import parse_marking
 
 MARKED_OUTCOMES = {
@@ -16,6 +16,7 @@ MARKED_OUTCOMES = {
     "s": "shed",
 }  # by the first letter of the cfg's key
 _CALM = Orders()
+_NAP_MILLISECONDS, _MOST_NAPS = 25, 8
 _CLAIMS_PERIOD = 1.0
 _MOST_PARSED = 64  # in one tally, so that a flood of distinct marks buys no work
 
@@ -30,11 +31,17 @@ class Shedding:
         self._orders = _CALM
         self._claims_since = now
 
-    def is_calm(self) -> bool:
-        if self._orders != _CALM or self._backlog() >= 1:
-            return False
-        self._governor.note_calm(time.monotonic())
-        return True
+    def wait_while_calm(self, is_woken: Callable[[int], bool]) -> None:
+        """For a fifth of a second at most. `is_woken` waits so many milliseconds."""
+        if self._orders != _CALM:
+            return
+        naps, started = 0, time.monotonic()
+        while naps < _MOST_NAPS and not any(map(has_backlog, self._sockets)):
+            naps += 1
+            if is_woken(_NAP_MILLISECONDS):
+                return
+        if naps:
+            self._governor.note_calm(started + (naps - 1) * _NAP_MILLISECONDS / 1000)
 
     def _backlog(self) -> float:
         return max([backlog_of(listener).targets for listener in self._sockets], default=0.0)

@@ -10,6 +10,7 @@ from rp_module.admission.overload import Backlog
 
 WANTED_BUFFER = 4 << 20
 _SO_MEMINFO, _SO_RCVBUFFORCE = 55, 33
+_NO_BACKLOG = 40_000  # bytes; below the target of the smallest buffer
 _HIGHEST_DESCRIPTOR = 1024
 _QUEUED_AND_LIMIT = struct.Struct("II")
 
@@ -36,6 +37,11 @@ def listening_udp_sockets() -> list[socket.socket]:
 def backlog_of(listener: socket.socket) -> Backlog:
     info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _QUEUED_AND_LIMIT.size)
     return Backlog(*_QUEUED_AND_LIMIT.unpack(info))
+
+
+def has_backlog(listener: socket.socket) -> bool:
+    """Whether a few dozen datagrams wait. It asks only for the first of the kernel's figures."""
+    return listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) > _NO_BACKLOG
 
 
 def enlarge(listener: socket.socket) -> None:

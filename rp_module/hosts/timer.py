@@ -13,7 +13,6 @@ from rp_module.policy.model import Policy
 
 _CERTIFICATE_PATIENCE = 0.4  # so that no emergency call is delayed by half a second
 _COLLECTING_SECONDS = 0.04
-_NAP_MILLISECONDS, _NAPS_IN_A_DOZE = 20, 8
 
 
 class Timer:
@@ -45,9 +44,7 @@ class Timer:
         at a tenth of its cost. Only for a host whose timer has a process to itself."""
         if self._tracking or self._fetching:
             return
-        for _ in range(_NAPS_IN_A_DOZE):
-            if not self._shedding.is_calm() or self._runtime.inbox.wait(_NAP_MILLISECONDS):
-                return
+        self._shedding.wait_while_calm(self._runtime.inbox.wait)
 
     def _keep_house(self) -> None:
         runtime, now = self._runtime, time.monotonic()
