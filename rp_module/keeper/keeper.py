@@ -99,10 +99,13 @@ class Keeper:
                 return {"error": str(error)}
             self._reloads[metrics.RELOADS, "ok"] += 1
             self._reload_failing = False
+        # The workers follow the timer, so without it the old policy is still the one in force.
+        if not _soon(self.in_force, _SWITCH_SECONDS):
+            problem = "the server's timer has not taken up the new policy; run rpctl doctor"
+            _log.error("%s", problem)
+            return {"error": problem}
         _log.warning("policy generation %d is in force", generation)
         warnings = []
-        if not _soon(self.in_force, _SWITCH_SECONDS):
-            warnings.append("the server's timer has not confirmed it; run rpctl doctor")
         if self._publisher.policy.cluster != cluster:
             warnings.append("a change to cluster.redis, node or prefix takes a restart")
         return {"generation": generation, "warnings": warnings}

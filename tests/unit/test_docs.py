@@ -21,7 +21,7 @@ def test_links_and_named_tests_exist(page):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
-    for path, name in re.findall(r"`(tests/\S+\.py)::(\w+)`", text):
+    for path, name in re.findall(r"`(tests/[\w/]+\.py)::(\w+)`", text):
         assert f"def {name}(" in (SHIPPED / path).read_text(), name
 
 
