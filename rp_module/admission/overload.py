@@ -11,7 +11,8 @@ _LARGEST_TARGET = 400_000  # bytes, as the kernel charges them
 _TARGETS_IN_A_BUFFER = 10
 _NO_ORDINARY, _NO_ANSWERS, _HOPELESS, _FULL = 2.0, 3.5, 5.0, 9.0
 
-_STANDING_SECONDS = 0.04  # a backlog that drains sooner was a hiccup, not overload
+# A backlog that drains sooner was a hiccup, not overload. A long one cannot wait to be sure.
+_STANDING_SECONDS, _STANDING_SECONDS_IF_LONG = 0.3, 0.04
 _HOPELESS_SECONDS = 0.3
 _CALM_SECONDS = 1.0
 _ADAPTING_SECONDS = 0.15
@@ -94,7 +95,8 @@ class Governor:
         if backlog >= 1 or (overdrawn and backlog >= 0.1):
             self._last_refusal = now
         if self._stage is Stage.CALM:
-            if backlog < _NO_ORDINARY or now - self._last_short < _STANDING_SECONDS:
+            patience = _STANDING_SECONDS if backlog < _HOPELESS else _STANDING_SECONDS_IF_LONG
+            if backlog < _NO_ORDINARY or now - self._last_short < patience:
                 return
             self._rate, self._tokens = _FIRST_RATE, 0.0
         if now - self._last_refusal > _CALM_SECONDS:
