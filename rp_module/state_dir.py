@@ -27,7 +27,7 @@ def claim_state_dir(state_dir: Path) -> int:
             "name a directory that this user owns or may create"
         ) from None
     patience = time.monotonic() + _HANDOVER_SECONDS
-    while not _try_lock(lock):
+    while not try_lock(lock):
         if time.monotonic() > patience:
             os.close(lock)
             raise StateDirError(
@@ -47,7 +47,8 @@ def read_secret(state_dir: Path) -> str:
     return (state_dir / "secret").read_text().strip()
 
 
-def _try_lock(descriptor: int) -> bool:
+def try_lock(descriptor: int) -> bool:
+    """Take the file's exclusive lock, unless another process holds a lock on it."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

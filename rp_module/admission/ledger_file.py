@@ -30,6 +30,7 @@ from rp_module.admission.records import (
     WINDOW,
     Entry,
 )
+from rp_module.state_dir import try_lock
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class LedgerFile:
         try:
             fcntl.flock(gate, fcntl.LOCK_EX)
             stamp = _read_stamp(directory)
-            salvaged = _make_sound(directory, stamp) if _is_alone(self._presence) else {}
+            salvaged = _make_sound(directory, stamp) if try_lock(self._presence) else {}
             fcntl.flock(self._presence, fcntl.LOCK_SH)
             self.env = _open_environment(directory)
             with self.env.begin(write=True) as txn:
@@ -112,14 +113,6 @@ def _open_environment(directory: Path) -> Any:
         readahead=False,
         max_readers=2048,
     )
-
-
-def _is_alone(presence: int) -> bool:
-    try:
-        fcntl.flock(presence, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _read_stamp(directory: Path) -> tuple[int, str] | None:

@@ -67,9 +67,6 @@ class Callbacks:
     def rp_options(self, _: object = None) -> int:
         return self._engine.options()
 
-    def rp_branch(self, _: object = None) -> int:
-        return self._engine.branch()
-
     def rp_failure(self, _: object = None) -> int:
         return self._engine.failure(script_goes_on=True)
 
