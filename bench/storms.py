@@ -29,7 +29,7 @@ def _forged_through_peer(flood: Stream, port: int) -> Stream:
 
 
 def _forged_tags(flood: Stream, port: int) -> Stream:
-    route = f"Route: <sip:127.0.0.1:{port};lr;rp={'0' * 20}>\r\n"
+    route = f"Route: <sip:127.0.0.1:{port};lr;rpriority={'0' * 20}>\r\n"
     return replace(flood, name="flood", sources=_STRANGERS, forged_route=route)
 
 

@@ -3,21 +3,20 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from rp_module.admission.onset import Backlog, Onset
 from rp_module.policy.model import Overload
 
-# A queue is measured in targets: the backlog at which the workers are always busy and a
-# request still waits only some milliseconds.
-_LARGEST_TARGET = 400_000  # bytes, as the kernel charges them
-_TARGETS_IN_A_BUFFER = 10
-_NO_ORDINARY, _NO_ANSWERS, _HOPELESS, _FULL = 2.0, 3.5, 5.0, 9.0
+_IDLE, _NO_ORDINARY, _NO_ANSWERS, _HOPELESS, _FULL = 0.1, 2.0, 3.5, 5.0, 9.0  # targets
 
-# A backlog that drains sooner was a hiccup, not overload. A long one cannot wait to be sure.
-_STANDING_SECONDS, _STANDING_SECONDS_IF_LONG = 0.3, 0.04
 _HOPELESS_SECONDS = 0.3
 _CALM_SECONDS = 1.0
-_ADAPTING_SECONDS = 0.15
+_ADAPTING_SECONDS, _ADAPTING_SECONDS_IF_IDLE = 0.15, 0.05
 _BURST_SECONDS = 0.03
 _FIRST_RATE, _LEAST_RATE = 1000.0, 20.0
+# A 503 and its ACK cost about an eighth of a call. With no more than this many for each call that
+# is admitted, refusing takes about half of the server, whatever is offered.
+_MOST_REFUSED_FOR_ONE_ADMITTED = 9
+_ALWAYS_READ = 8000.0  # a second; where calls are dear, that many refusals still cost little
 
 
 class Stage(IntEnum):
@@ -27,19 +26,17 @@ class Stage(IntEnum):
     RANKING = 3  # the lowest ranks are refused as well
 
 
-class Backlog(NamedTuple):
-    queued: int
-    limit: int
-
-    @property
-    def targets(self) -> float:
-        return self.queued / min(_LARGEST_TARGET, self.limit / _TARGETS_IN_A_BUFFER)
+class Reading(NamedTuple):
+    backlog: Backlog
+    left: int = 0  # of the budget; below 0 if it is overdrawn
+    shed: int = 0  # plain requests refused or dropped since the last reading
 
 
 class Orders(NamedTuple):
     stage: Stage = Stage.CALM
     budget: int | None = None  # ordinary requests until the next orders; None: no limit
     lowest_rank_served: int = 1
+    share_read: float = 1.0  # of plain requests; the kernel is to drop the others
 
 
 class Governor:
@@ -47,28 +44,26 @@ class Governor:
     than that below the target and less above it, so it settles on what the host can bear."""
 
     def __init__(self, now: float) -> None:
-        self._then = now
-        self._last_short = now  # when the backlog was last below its target
-        self._last_bearable = now
-        self._last_refusal = now
+        self._onset = Onset(now)
+        self._then = self._last_bearable = self._last_refusal = now
         self._stage = Stage.CALM
         self._rate = _FIRST_RATE
+        self._offered = 0.0  # plain requests a second
+        self._share_read = 1.0
         self._tokens = float("inf")
         self._granted = 0
 
-    def step(
-        self, now: float, backlog: float, left: int, settings: Overload, highest_rank: int
-    ) -> Orders:
-        """`backlog` is in targets. `left` is what remains of the budget, below 0 if overdrawn."""
+    def step(self, now: float, reading: Reading, settings: Overload, highest_rank: int) -> Orders:
         elapsed, self._then = max(now - self._then, 1e-6), now
-        used = self._granted - max(left, 0)
+        used = self._granted - max(reading.left, 0)
         self._tokens -= used
-        self._update_stage(now, backlog if settings.enabled else 0.0, overdrawn=left < 0)
+        backlog = reading.backlog.targets
+        self._update_stage(now, reading, settings.enabled)
         rate = settings.max_cps if settings.enabled else None
         burst = max(1.0, rate or 0.0)  # a fixed ceiling holds over a second
+        self._share_read = 1.0
         if self._stage:
-            weight = min(1.0, elapsed / _ADAPTING_SECONDS)
-            self._rate = max(_LEAST_RATE, self._rate + weight * (used / elapsed - self._rate))
+            self._adapt(elapsed, used, reading)
             bearable = self._rate * max(0.0, _NO_ORDINARY - backlog)
             if rate is None or bearable < rate:
                 rate, burst = bearable, max(1.0, bearable * _BURST_SECONDS)
@@ -81,26 +76,38 @@ class Governor:
         if self._stage is Stage.RANKING:
             share = min(1.0, max(0.0, (backlog - _NO_ANSWERS) / (_FULL - _NO_ANSWERS)))
             lowest = max(1, min(highest_rank, 1 + round(share * highest_rank + 0.49)))
-        return Orders(self._stage, self._granted, lowest)
+        return Orders(self._stage, self._granted, lowest, self._share_read)
 
     def note_calm(self, now: float) -> None:
-        """The backlog was below its target. Stands for a step while there is no budget."""
-        self._then = self._last_short = self._last_bearable = now
+        """There was no backlog. Stands for a step while there is no budget."""
+        self._then = self._last_bearable = now
+        self._onset.note_empty(now)
 
-    def _update_stage(self, now: float, backlog: float, overdrawn: bool) -> None:
-        if backlog < 1:
-            self._last_short = now
+    def _adapt(self, elapsed: float, used: int, reading: Reading) -> None:
+        idle = reading.backlog.targets < _IDLE and reading.left < 0
+        weight = min(1.0, elapsed / (_ADAPTING_SECONDS_IF_IDLE if idle else _ADAPTING_SECONDS))
+        self._rate = max(_LEAST_RATE, self._rate + weight * (used / elapsed - self._rate))
+        self._offered += weight * ((used + reading.shed) / elapsed - self._offered)
+        readable = max(_ALWAYS_READ, self._rate * (1 + _MOST_REFUSED_FOR_ONE_ADMITTED))
+        if self._stage is not Stage.REFUSING:
+            self._share_read = 0.0
+        elif self._offered > readable:
+            self._share_read = readable / self._offered
+
+    def _update_stage(self, now: float, reading: Reading, enabled: bool) -> None:
+        backlog = reading.backlog.targets
         if backlog < _HOPELESS:
             self._last_bearable = now
-        if backlog >= 1 or (overdrawn and backlog >= 0.1):
+        if backlog >= 1 or (reading.left < 0 and backlog >= _IDLE) or self._share_read < 1:
             self._last_refusal = now
-        if self._stage is Stage.CALM:
-            patience = _STANDING_SECONDS if backlog < _HOPELESS else _STANDING_SECONDS_IF_LONG
-            if backlog < _NO_ORDINARY or now - self._last_short < patience:
+        if enabled and self._stage is Stage.CALM:
+            if not self._onset.is_overload(now, reading.backlog):
                 return
-            self._rate, self._tokens = _FIRST_RATE, 0.0
-        if now - self._last_refusal > _CALM_SECONDS:
+            self._rate, self._offered, self._tokens = _FIRST_RATE, 0.0, 0.0
+            self._last_bearable = now
+        if not enabled or now - self._last_refusal > _CALM_SECONDS:
             self._stage = Stage.CALM
+            self._onset.note_empty(now)
         elif now - self._last_bearable > _HOPELESS_SECONDS or (
             self._stage is Stage.RANKING and backlog >= _NO_ORDINARY
         ):

@@ -152,7 +152,7 @@ def _above_ours(routes: list[str], socket: str) -> list[str]:
     """The Record-Route entries that were added between here and the callee."""
     local = parse_uri(f"sip:{socket.partition(':')[2]}")
     uris = [parse_uri(address_uri(route)) for route in routes]
-    tokens = [index for index, uri in enumerate(uris) if ";rp=" in uri.parameters]
+    tokens = [index for index, uri in enumerate(uris) if ";rpriority=" in uri.parameters]
     # Another proxy like this one also leaves a token, so the address decides where it can.
     here = [i for i in tokens if (uris[i].host, uris[i].port or 5060) == (local.host, local.port)]
     return routes[: (here or tokens or [0])[0]]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from rp_module.sip.message import Message, encode
 
 _LENGTH = 20
-_TOKEN = re.compile(rf";rp=([0-9a-f]{{{_LENGTH}}})(?:;rpg=([sg](?:[0-9a-f]{{2}})*))?", re.I)
+_TOKEN = re.compile(rf";rpriority=([0-9a-f]{{{_LENGTH}}})(?:;rpg=([sg](?:[0-9a-f]{{2}})*))?", re.I)
 _LONGEST_GRANT = 100  # the hosts' buffers for these parameters are small
 
 
@@ -31,9 +31,9 @@ def grant_text(values: tuple[str, ...], in_ledger: bool) -> str:
 
 def make_token(secret: str, call_id: str, values: tuple[str, ...], in_ledger: bool) -> str:
     if not values and not in_ledger:
-        return f";rp={_digest(secret, call_id, '')}"
+        return f";rpriority={_digest(secret, call_id, '')}"
     grant = grant_text(values, in_ledger)
-    return f";rp={_digest(secret, call_id, grant)};rpg={grant}"
+    return f";rpriority={_digest(secret, call_id, grant)};rpg={grant}"
 
 
 def read_token(secret: str, request: Message) -> Proof | None:

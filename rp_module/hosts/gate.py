@@ -18,6 +18,7 @@ from rp_module.policy.model import UNMARKED_RANK
 from rp_module.sip.message import Message
 from rp_module.sip.uri import address_uri, parse_uri, split_addresses
 
+_MOST_PROVEN = 1024
 _NO_TOKENS = Findings()
 _SHED = Refusal(503, "Service Unavailable")
 
@@ -27,6 +28,7 @@ class Gate:
         self._runtime = runtime
         self._host = runtime.host
         self._passports = passports
+        self._proven: set[int] = set()
 
     def judge(self, message: Message, resumed: bool = False) -> tuple[Plan, Decision] | None:
         """None if the request has been refused."""
@@ -88,6 +90,8 @@ class Gate:
         self._steer(message, decision)
         if runtime.shortcuts and decision.peer and not plan.pool:
             runtime.shortcuts.learn(request)
+        if decision.rank > UNMARKED_RANK and not decision.marked_by_dialling:
+            self._note_proven(request)
         return plan, decision
 
     def answer_options(self, message: Message) -> None:
@@ -95,6 +99,15 @@ class Gate:
         offers = self._runtime.judge.offers(read_request(message, self._host.sender()))
         accept = accept_header(offers, message, self._host.flow()[0])
         self._host.reply(200, "OK", SUPPORTED + accept, stateful=False)
+
+    def _note_proven(self, request: Request) -> None:
+        # Again each minute, since the host forgets some.
+        claim = hash((request.sender.address, request.marks, time.monotonic() // 60))
+        if claim not in self._proven:
+            if len(self._proven) >= _MOST_PROVEN:
+                self._proven.clear()
+            self._proven.add(claim)
+            self._host.note_proven()
 
     def _within_limits(self, request: Request, decision: Decision, floor: int) -> Decision:
         peer = decision.peer

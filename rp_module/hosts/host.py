@@ -47,6 +47,7 @@ class Tally(NamedTuple):
     accepted: int
     shed: int
     marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
+    stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
 
 
 class Host(Protocol):
@@ -68,6 +69,9 @@ class Host(Protocol):
 
     def lowest_rank_served(self) -> int:
         """0, unless overload control let this request in only for the priority it claims."""
+
+    def note_proven(self) -> None:
+        """Its claim to priority is true. In overload the cfg will prefer others like it."""
 
     # Changing it.
 

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from functools import cache
 
-from rp_module.hosts.sockets import listening_udp_sockets
+from rp_module.hosts.storm.sockets import listening_udp_sockets
 from rp_module.sip.message import encode
 
 _USUAL_SECONDS = 0.003  # it is waited for this long; after that the timer's other work goes on

@@ -1,6 +1,7 @@
 """The whole proxy's digest subscribers, from an htdigest file."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
@@ -47,5 +48,15 @@ class Subscribers:
             found = {name.lower(): text or bare for name, text, bare in _PARAMETER.findall(line)}
             user, realm = found.get("username", ""), found.get("realm", "")
             if ha1 := self._hashes.get((user, realm)):
-                return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}")
+                return _subscriber(user, realm, ha1)
         return None
+
+    def all(self) -> Iterator[tuple[str, Subscriber]]:
+        """Each after its user name."""
+        return (
+            (user, _subscriber(user, realm, ha1)) for (user, realm), ha1 in self._hashes.items()
+        )
+
+
+def _subscriber(user: str, realm: str, ha1: str) -> Subscriber:
+    return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}")

@@ -7,7 +7,7 @@ from rp_module.hosts.dialog import Dialog
 from rp_module.hosts.engine import Engine
 from rp_module.hosts.errands import Errands
 from rp_module.hosts.host import TimerHost
-from rp_module.hosts.shedding import Shedding
+from rp_module.hosts.storm.shedding import Shedding
 from rp_module.hosts.switches import switches_for
 from rp_module.policy.model import Policy
 
@@ -54,13 +54,14 @@ class Timer:
             # Calls stay in the ledger when a reload takes away the last pool.
             self._tracking |= switches.tracking
             self._host.set_switches(switches._replace(tracking=self._tracking))
+            self._shedding.follow(switches)
             self._announced = runtime.policy
             runtime.announce()
             runtime.counters.set(series.GENERATION, runtime.policy.generation)
         self._shedding.steer(now)
-        if now - self._collected >= _COLLECTING_SECONDS:
+        if self._shedding.in_overload or now - self._collected >= _COLLECTING_SECONDS:
             self._collected = now
-            self._shedding.collect()
+            self._shedding.collect(now)
             runtime.counters.set(series.HEARTBEAT, now)
 
     def _read_inbox(self) -> None:

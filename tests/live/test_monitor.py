@@ -42,7 +42,7 @@ def test_requests_and_responses_pass_unchanged_but_are_counted(start_proxy, tmp_
         got = callee.request
         assert (got.start_line, fields(got), got.body) == (sent.start_line, fields(sent), sent.body)
         (record_route,) = got.fields["record-route"]
-        assert re.search(";rp=[0-9a-f]{20}", record_route)
+        assert re.search(";rpriority=[0-9a-f]{20}", record_route)
         answer = callee.pick_up(caller, "Resource-Priority: dsn.flash-override")
         assert values(answer) == ["dsn.flash-override"]
         caller.send("INFO", "Resource-Priority: dsn.flash-override", ASSERTED)

@@ -275,7 +275,7 @@ def test_a_pool_for_each_callee_is_busy_when_full(start_proxy, way):
 def test_a_forged_to_tag_gets_no_call_past_the_pool(start_proxy, way):
     proxy = start_proxy(ONE_LINE, way=way)
     forged = proxy.phone().prepare(
-        proxy.callee.uri, routes=[f"<{proxy.uri};lr;rp={'0' * 20};rpg=s>"]
+        proxy.callee.uri, routes=[f"<{proxy.uri};lr;rpriority={'0' * 20};rpg=s>"]
     )
     forged.leg.remote += ";tag=forged"
     forged.send("INVITE").response(488)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
-from rp_module.hosts.sockets import WANTED_BUFFER
+from rp_module.hosts.storm.sockets import WANTED_BUFFER
 from rp_module.keeper.control import ask
 from rp_module.state_dir import StateDirError
 

@@ -109,4 +109,7 @@ class Callbacks:
     @cached_property
     def _timer(self) -> tuple[Timer, KamailioTimer]:
         host = KamailioTimer()
+        for user, subscriber in self._subscribers.all() if self._subscribers else ():
+            key = f"{user}:{subscriber.realm}"
+            KSR.htable.sht_sets("rp_subscribers", key, subscriber.ha1 + subscriber.identity)
         return Timer(self._engine, host), host

@@ -8,7 +8,7 @@ import KSR
 from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.kamailio.worker import read
-from rp_module.hosts.shedding import MARKED_OUTCOMES
+from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
 from rp_module.hosts.switches import split_networks
 from rp_module.sip.message import encode
 
@@ -101,7 +101,9 @@ class KamailioTimer:
                     KSR.htable.sht_iterator_rm("rp")
             finally:
                 KSR.htable.sht_iterator_end("rp")
-        return Tally(accepted, shed, marked)
+        if port := KSR.pv.geti("$shv(rp_stream_port)"):
+            KSR.pv.seti("$shv(rp_stream_port)", 0)
+        return Tally(accepted, shed, marked, port)
 
     def _growth(self, name: str, total: int) -> int:
         before, self._counted[name] = self._counted[name], total

@@ -60,6 +60,9 @@ class KamailioWorker:
     def lowest_rank_served(self) -> int:
         return self.floor
 
+    def note_proven(self) -> None:
+        KSR.route("_RP_NOTE_PROVEN")
+
     def remove_header(self, name: str) -> None:
         KSR.hdr.remove(name)
 

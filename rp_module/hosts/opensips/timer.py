@@ -10,7 +10,7 @@ from rp_module.hosts.opensips.commands import Command, Commands
 from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.self_request import SelfRequest
-from rp_module.hosts.shedding import MARKED_OUTCOMES
+from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
 from rp_module.hosts.switches import split_networks
 
 # A request is in the ledger a moment before it listens for its event, so the event is repeated.
@@ -137,7 +137,9 @@ class OpensipsTimer:
                     call("cache_remove", "local", f"rp_marked_{key}")
                 else:  # it has grown meanwhile, and a worker lists only a new counter
                     call("mq_add", "rp_marked", key, "-")
-        return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked)
+        if port := int(read(self.script, "$shv(rp_stream_port)")):
+            self.script.set_pseudoVar("$shv(rp_stream_port)", "0")
+        return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked, port)
 
     def _store(self, key: str, number: int) -> None:
         self.script.call_function("cache_store", "local", key, str(number), None)

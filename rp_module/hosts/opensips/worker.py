@@ -15,7 +15,7 @@ from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
 from rp_module.sip.message import Message, encode
 
 # The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
-LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY = (4 << n for n in range(7))
+LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY, PROVEN = (4 << n for n in range(8))
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _LONGEST_HOLD = 3600
@@ -101,6 +101,9 @@ class OpensipsWorker:
 
     def lowest_rank_served(self) -> int:
         return self.floor
+
+    def note_proven(self) -> None:
+        self._orders |= PROVEN
 
     def remove_header(self, name: str) -> None:
         self.script.call_function("remove_hf", name)

@@ -2,11 +2,13 @@
 
 import pytest
 
-from rp_module.admission.overload import Backlog, Governor, Stage
+from rp_module.admission.onset import Backlog
+from rp_module.admission.overload import Governor, Orders, Reading, Stage
 from rp_module.admission.rates import PeerRates
 from rp_module.policy.model import Overload
 
 TICK, BUFFER, DATAGRAM = 0.01, 8 << 20, 2304
+FULL = Reading(Backlog.of_datagrams(BUFFER, BUFFER), -1)
 
 
 class Server:
@@ -14,58 +16,83 @@ class Server:
 
     def __init__(self, capacity, settings=None):
         self.capacity, self.settings = capacity, settings or Overload()
-        self.now, self.queued, self.left = 0.0, 0.0, 0
+        self.now, self.queued, self.left, self.shed = 0.0, 0.0, 0, 0
         self.governor = Governor(self.now)
 
     def run(self, seconds, offered, stalled=False):
-        """For each tick: the orders, and how many were served and refused."""
+        """For each tick: the orders, and how many were served and shed."""
         history = []
         for _ in range(round(seconds / TICK)):
             self.now += TICK
-            backlog = Backlog(round(self.queued * DATAGRAM), BUFFER)
-            assert backlog.queued < BUFFER, "the socket overflowed"
-            orders = self.governor.step(self.now, backlog.targets, self.left, self.settings, 10)
-            self.queued += offered * TICK
+            backlog = Backlog.of_datagrams(round(self.queued * DATAGRAM), BUFFER)
+            assert backlog.fullness < 1, "the socket overflowed"
+            reading = Reading(backlog, self.left, self.shed)
+            orders = self.governor.step(self.now, reading, self.settings, 10)
+            self.queued += offered * TICK * orders.share_read
             work = 0 if stalled else self.capacity * TICK
             served = min(self.queued, work, *([] if orders.budget is None else [orders.budget]))
             refused = min(self.queued - served, (work - served) * 10)
             self.queued -= served + refused
             self.left = round((orders.budget or 0) - served - refused)
-            history.append((orders, served, refused))
+            self.shed = round(refused + offered * TICK * (1 - orders.share_read))
+            history.append((orders, served, self.shed))
         return history
 
 
 @pytest.mark.parametrize("capacity", [300, 5000])
-def test_nothing_is_shed_below_capacity_even_after_a_hiccup(capacity):
-    server = Server(capacity)
-    history = server.run(1, 0.7 * capacity) + server.run(0.03, 0.7 * capacity, stalled=True)
-    assert not any(refused for _, _, refused in history + server.run(2, 0.7 * capacity))
+@pytest.mark.parametrize(("load", "stall"), [(0.7, 0.03), (0.9, 0.1), (0.95, 0.2)])
+def test_nothing_is_shed_below_capacity_even_after_a_stall(capacity, load, stall):
+    server, rate = Server(capacity), load * capacity
+    history = server.run(1, rate) + server.run(stall, rate, stalled=True) + server.run(5, rate)
+    assert not any(shed for _, _, shed in history)
+
+
+def test_a_little_over_capacity_little_more_than_the_excess_is_shed():
+    history = Server(5000).run(10, 5250)
+    assert 0 < sum(shed for _, _, shed in history) < 1.5 * 250 * 10
 
 
 @pytest.mark.parametrize("capacity", [300, 5000])
 @pytest.mark.parametrize("load", [2, 5])
-def test_a_storm_is_borne_steadily_and_forgotten_within_two_seconds(capacity, load):
+def test_a_storm_is_refused_steadily(capacity, load):
     server = Server(capacity)
-    server.run(3, load * capacity)
+    server.run(4, load * capacity)
     steady = server.run(2, load * capacity)
-    assert {orders.stage for orders, _, _ in steady} == {Stage.REFUSING}
+    assert {(orders.stage, orders.share_read) for orders, _, _ in steady} == {(Stage.REFUSING, 1)}
     possible = capacity * (10 - load) / 9
     for start in range(0, 200, 25):
         assert sum(served for _, served, _ in steady[start : start + 25]) > 0.9 * possible / 4
+
+
+@pytest.mark.parametrize("load", [10, 20])
+def test_what_cannot_be_refused_is_dropped_and_half_the_server_still_serves(load):
+    server = Server(5000)
+    server.run(3, load * 5000)
+    steady = server.run(2, load * 5000)
+    assert {orders.stage for orders, _, _ in steady} == {Stage.REFUSING}
+    assert all(0.45 < served / (5000 * TICK) < 0.6 for _, served, _ in steady)
+
+
+@pytest.mark.parametrize("capacity", [300, 5000])
+@pytest.mark.parametrize("load", [2, 5, 20])
+def test_a_storm_is_forgotten_within_two_seconds(capacity, load):
+    server = Server(capacity)
+    server.run(5, load * capacity)
     server.run(2, 0.5 * capacity)
-    assert {orders for orders, _, _ in server.run(1, 0.5 * capacity)} == {(Stage.CALM, None, 1)}
+    assert {orders for orders, _, _ in server.run(1, 0.5 * capacity)} == {Orders()}
 
 
 def test_ranks_are_shed_only_when_nothing_else_helps_and_never_the_highest():
     governor = Governor(0)
-    orders = [governor.step(tick * TICK, 20, -1, Overload(), 10) for tick in range(1, 100)]
-    assert orders[15] == (Stage.DROPPING, 0, 1)
-    assert orders[-1] == (Stage.RANKING, 0, 10)
+    orders = [governor.step(tick * TICK, FULL, Overload(), 10) for tick in range(1, 100)]
+    assert orders[15] == (Stage.DROPPING, 0, 1, 0)
+    assert orders[-1] == (Stage.RANKING, 0, 10, 0)
 
 
 def test_switched_off_it_sheds_nothing():
     governor, settings = Governor(0), Overload(enabled=False, max_cps=1)
-    assert {governor.step(tick, 20, 0, settings, 10).budget for tick in range(1, 9)} == {None}
+    assert governor.step(1, FULL, Overload(), 10).stage
+    assert {governor.step(tick, FULL, settings, 10) for tick in range(2, 9)} == {Orders()}
 
 
 def test_a_fixed_ceiling_holds():

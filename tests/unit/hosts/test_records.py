@@ -20,7 +20,10 @@ def test_a_token_holds_for_its_own_call_secret_and_grant():
 
 
 def test_the_tokens_of_calls_that_are_up_outlive_an_upgrade():
-    assert make_token("secret", "c", ("ets.0",), True) == ";rp=e3bf6a9db8cba648d6a0;rpg=s6574732e30"
+    assert (
+        make_token("secret", "c", ("ets.0",), True)
+        == ";rpriority=e3bf6a9db8cba648d6a0;rpg=s6574732e30"
+    )
 
 
 def test_a_grant_that_is_cut_short_never_reads_as_a_higher_one():
@@ -34,7 +37,11 @@ def test_a_stored_dialog_of_format_1_still_gives_its_byes():
     fields = [
         *("1", "c", "sip:b@h", "1:2 SIP/2.0/UDP a;branch=z", "<sip:a@h>;tag=x", "<sip:b@h>;tag=y"),
         *("1", "3", "<sip:a@10.0.0.1>", "", "udp:192.0.2.1:7", "udp:192.0.2.9:5060", "0"),
-        *("<sip:b@b.example>", "<sip:p.example;lr>,<sip:192.0.2.9;lr;rp=0>", "udp:192.0.2.2:5060"),
+        *(
+            "<sip:b@b.example>",
+            "<sip:p.example;lr>,<sip:192.0.2.9;lr;rpriority=0>",
+            "udp:192.0.2.2:5060",
+        ),
         *("udp:192.0.2.9:5060", "5", "confirmed", "00"),
     ]
     dialog = Dialog.unpack("\0".join(fields).encode())

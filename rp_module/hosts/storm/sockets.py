@@ -6,13 +6,13 @@ import stat
 import struct
 from contextlib import suppress
 
-from rp_module.admission.overload import Backlog
+from rp_module.admission.onset import Backlog
 
 WANTED_BUFFER = 4 << 20
 _SO_MEMINFO, _SO_RCVBUFFORCE = 55, 33
 _NO_BACKLOG = 40_000  # bytes; below the target of the smallest buffer
 _HIGHEST_DESCRIPTOR = 1024
-_QUEUED_AND_LIMIT = struct.Struct("II")
+_QUEUED_LIMIT_AND_DROPS = struct.Struct("II24xI")
 
 
 def listening_udp_sockets() -> list[socket.socket]:
@@ -34,9 +34,18 @@ def listening_udp_sockets() -> list[socket.socket]:
     return [socket.socket(family, socket.SOCK_DGRAM, fileno=os.dup(fd)) for family, fd in found]
 
 
+def _accounts(listener: socket.socket) -> tuple[int, int, int]:
+    info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _QUEUED_LIMIT_AND_DROPS.size)
+    return _QUEUED_LIMIT_AND_DROPS.unpack(info)
+
+
 def backlog_of(listener: socket.socket) -> Backlog:
-    info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _QUEUED_AND_LIMIT.size)
-    return Backlog(*_QUEUED_AND_LIMIT.unpack(info))
+    return Backlog.of_datagrams(*_accounts(listener)[:2])
+
+
+def drops_of(listener: socket.socket) -> int:
+    """By its filter, or for lack of room."""
+    return _accounts(listener)[2]
 
 
 def has_backlog(listener: socket.socket) -> bool:
@@ -46,7 +55,7 @@ def has_backlog(listener: socket.socket) -> bool:
 
 def enlarge(listener: socket.socket) -> None:
     """The buffer must hold a storm's first tens of milliseconds, until shedding starts."""
-    if backlog_of(listener).limit >= WANTED_BUFFER:
+    if _accounts(listener)[1] >= WANTED_BUFFER:
         return
     try:
         listener.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, WANTED_BUFFER)

@@ -1,0 +1,50 @@
+"""Tells overload from a hiccup, by how a backlog moves. Pure: time comes in."""
+
+from typing import NamedTuple
+
+_LARGEST_TARGET = 400_000  # bytes, as the kernel charges them
+_TARGETS_IN_A_BUFFER = 10
+
+EMPTY = 0.25  # targets
+_NEAR_ITS_PEAK = 0.9
+# Shares of the buffer. The fuller it is, the less time there is to make sure.
+_DEEP, _HALF_FULL, _OVERFLOWING = 0.25, 0.5, 0.8
+_BUSY_SECONDS, _BUSY_SECONDS_IF_DEEP, _FORESIGHT_SECONDS = 1.0, 0.3, 0.1
+
+
+class Backlog(NamedTuple):
+    # A target is the backlog that keeps the workers busy, while a request waits only milliseconds.
+    targets: float = 0.0
+    fullness: float = 0.0  # of a buffer that loses what it has no room for
+
+    @classmethod
+    def of_datagrams(cls, queued: int, limit: int) -> "Backlog":
+        return cls(queued / min(_LARGEST_TARGET, limit / _TARGETS_IN_A_BUFFER), queued / limit)
+
+
+class Onset:
+    """A server below its capacity gains on its backlog, however long the stall that left it."""
+
+    def __init__(self, now: float) -> None:
+        self.note_empty(now)
+
+    def note_empty(self, now: float) -> None:
+        self._then = self._last_empty = now
+        self._peak = self._fullness = self._growth = 0.0
+
+    def is_overload(self, now: float, backlog: Backlog) -> bool:
+        if backlog.targets < EMPTY:
+            self.note_empty(now)
+            return False
+        growth = (backlog.fullness - self._fullness) / max(now - self._then, 1e-6)
+        steady_growth = min(growth, self._growth)  # one burst is no trend
+        self._then, self._fullness, self._growth = now, backlog.fullness, growth
+        self._peak = max(self._peak, backlog.targets)
+        if backlog.targets < max(1.0, _NEAR_ITS_PEAK * self._peak):
+            return False
+        patience = _BUSY_SECONDS_IF_DEEP if backlog.fullness >= _DEEP else _BUSY_SECONDS
+        return (
+            now - self._last_empty >= patience
+            or backlog.fullness >= _HALF_FULL
+            or backlog.fullness + steady_growth * _FORESIGHT_SECONDS >= _OVERFLOWING
+        )

@@ -1,0 +1,142 @@
+"""Overload, on the wire. How well the proxy keeps up in a storm is the benchmark's matter."""
+
+import re
+
+import pytest
+
+from rp_module.shipped import SHIPPED
+from tests.live.phones import until, values
+from tests.live.servers import HOST
+from tests.live.test_overload import CALLBACK, CORE, POLICY
+
+
+@pytest.fixture
+def start_overloaded(start_proxy):
+    """A real server whose governor keeps to one stage, with no budget and one long period."""
+
+    def start(stage, lowest_rank_served=1, config=None):
+        proxy = start_proxy(POLICY, way="native", started=False, config=config)
+        proxy.script_addition = f"""
+from rp_module.admission import overload as o
+from rp_module.hosts.storm import shedding
+o.Governor.step = lambda *_: o.Orders(o.Stage({stage}), 0, {lowest_rank_served})
+shedding._CLAIMS_PERIOD = 1000
+"""
+        proxy.start()
+        until(lambda: proxy.status()["overload"]["level"] == stage)
+        return proxy
+
+    return start
+
+
+def answers(phone, calls):
+    """Each call's one response. A second for any of them would be left unread."""
+    statuses = [phone.next(call.owns).status for call in calls]
+    phone.catch_up()
+    assert not phone.unread
+    return statuses
+
+
+def test_in_overload_a_mark_alone_buys_nothing(start_overloaded):
+    proxy = start_overloaded(1)
+    stranger = proxy.phone()
+    assert answers(stranger, [stranger.send("ets.0") for _ in range(30)]) == [503] * 30
+    assert proxy.counted("shed", "ets.0") == 30
+    for peer in (CORE, "127.8.1.1"):
+        assert values(proxy.passes(proxy.phone(peer).send("ets.0"))) == ["ets.0"]
+    assert proxy.metric("rp_overload_level") == 1
+
+
+@pytest.mark.parametrize(
+    "proof",
+    [
+        'Proxy-Authorization: Digest username="chief", realm="example.com"',
+        "Identity: a.b.c;ppt=rph",
+    ],
+)
+def test_in_overload_a_source_of_false_proofs_is_soon_refused_unread(start_overloaded, proof):
+    proxy = start_overloaded(1)
+    forger = proxy.phone("127.0.0.50")
+    statuses = [answers(forger, [forger.send("ets.0", proof)])[0] for _ in range(30)]
+    assert statuses == [403] * 8 + [503] * 22
+    proxy.phone("127.0.0.51").send("ets.0", proof).response(403)
+
+
+def test_in_overload_a_peers_false_claims_do_not_cost_it_its_true_ones(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    assert [core.send("esnet.4").response().status for _ in range(12)] == [403] * 8 + [503] * 4
+    for _ in range(12):
+        assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+
+
+def test_in_overload_false_claims_through_a_peer_gain_nothing_by_changing_names(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    names = (f"P-Asserted-Identity: <sip:{number}@example.com>" for number in range(210))
+    statuses = [core.send("esnet.4", name).response().status for name in names]
+    assert statuses == [403] * 200 + [503] * 10
+    for _ in range(210):
+        assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+
+
+def test_in_overload_only_a_real_dialog_goes_on(start_overloaded):
+    proxy = start_overloaded(1)
+    caller, callee = proxy.connect(proxy.phone(CORE), "ets.0")
+    stranger = proxy.phone()
+    forged = stranger.prepare(proxy.callee.uri, routes=caller.leg.routes)
+    forged.leg.remote += ";tag=forged"
+    assert answers(stranger, [forged.send("INVITE", "Resource-Priority: ets.0")]) == [503]
+    callee.send("INFO")
+    caller.expect("INFO")
+    caller.reply("200 OK").hang_up(callee)
+    assert not proxy.callee.requests("INVITE", forged)
+
+
+@pytest.mark.parametrize("uri", ["sip:911@example.com", "sip:+17105550100@example.com"])
+def test_in_overload_one_source_cannot_take_all_the_emergency_calls(start_overloaded, uri):
+    proxy = start_overloaded(1)
+    flooder = proxy.phone("127.0.0.50")
+    statuses = [flooder.next(flooder.send(uri=uri).owns).status for _ in range(30)]
+    assert statuses == [100] * 20 + [503] * 10
+    proxy.passes(proxy.phone("127.0.0.51").send(uri=uri))
+
+
+def test_at_the_last_stage_the_lowest_ranks_go_too_and_ordinary_requests_get_no_answer(
+    start_overloaded,
+):
+    proxy = start_overloaded(3, lowest_rank_served=9)
+    core = proxy.phone(CORE)
+    ordinary = core.send()
+    core.send("ets.0").response(503)
+    assert values(proxy.passes(core.send(uri="urn:service:sos"))) == ["esnet.1"]
+    assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
+    assert not any(map(ordinary.owns, core.heard))
+    assert proxy.counted("shed") == 2
+
+
+def test_a_slow_server_notices_its_overload_serves_priority_and_recovers(start_proxy):
+    config = (SHIPPED / HOST / "examples" / "native.cfg").read_text()
+    config = config.replace('loadmodule "tm.so"', 'loadmodule "cfgutils.so"\nloadmodule "tm.so"')
+    pause = 'usleep("5000");' if HOST == "kamailio" else "usleep(5000);"
+    config, changes = re.subn(r"(route\[RELAY\] \{)", rf"\1 {pause}", config)
+    assert changes == 1
+    proxy = start_proxy(POLICY, way="native", config=config, workers=1)
+    flood, core = proxy.phone(), proxy.phone(CORE)
+
+    def storm():
+        for _ in range(100):
+            flood.send(method="MESSAGE")
+        flood.catch_up()
+        return any(message.status == 503 for message in flood.heard)
+
+    until(storm)
+    for _ in range(5):
+        storm()
+        core.send("ets.0", method="MESSAGE")
+    until(lambda: proxy.counted("accepted", "ets.0") == 5)
+    proxy.logged('overload level="[12]"')
+    until(lambda: proxy.metric("rp_overload_level") == 0)
+    shed = proxy.counted("shed")
+    proxy.phone().send().response(100)
+    assert proxy.counted("shed") == shed

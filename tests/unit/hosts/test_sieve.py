@@ -1,0 +1,134 @@
+"""The kernel's filter, on real sockets."""
+
+import random
+import socket
+
+import pytest
+
+from rp_module.decision.judge import Judge
+from rp_module.decision.request import Sender, read_request
+from rp_module.hosts.dialog_token import make_token
+from rp_module.hosts.storm.sieve import Sieve
+from rp_module.hosts.switches import switches_for
+from rp_module.sip.message import Message
+from tests.live.test_fast_path import FORMS, HEADERS, POLICY, USERS
+from tests.unit.policy.policies import load
+
+NUMBERS = ("911", "+1710")
+
+
+class Wire:
+    def __init__(self, family, address):
+        self.server = socket.socket(family, socket.SOCK_DGRAM)
+        self.server.bind((address, 0))
+        self.server.settimeout(10)
+        self.client = socket.socket(family, socket.SOCK_DGRAM)
+        self.client.connect(self.server.getsockname())
+        self.sieve = Sieve([self.server])
+        self.sieve.spare(NUMBERS)
+        self.sieve.let_through(0.0, 1.0)
+
+    def passes(self, text):
+        self.client.send(text.encode())
+        self.client.send(b"end")
+        return len(list(iter(lambda: self.server.recv(65536), b"end"))) == 1
+
+
+@pytest.fixture(params=[(socket.AF_INET, "127.0.0.1"), (socket.AF_INET6, "::1")])
+def wire(request):
+    wire = Wire(*request.param)
+    with wire.server, wire.client:
+        yield wire
+
+
+def message(start="INVITE sip:+12025550123@example.com", *headers):
+    lines = (
+        f"{start} SIP/2.0",
+        "Via: SIP/2.0/UDP 127.0.0.1;branch=z9hG4bK1",
+        "Call-ID: c",
+        *headers,
+    )
+    return "\r\n".join(lines) + "\r\n\r\n"
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "INVITE sip:+12025550123@example.com",
+        "INVITE sip:91@example.com",
+        "MESSAGE sip:bob@example.com",
+        "REGISTER sip:example.com",
+    ],
+)
+def test_plain_requests_are_dropped_and_counted_until_it_is_taken_off(wire, start):
+    assert not wire.passes(message(start))
+    wire.sieve.let_through(1.0, 1.0)
+    assert wire.passes(message(start))
+    assert (wire.sieve.dropped(), wire.sieve.dropped()) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        *(f"{method} sip:bob@example.com" for method in ("ACK", "BYE", "CANCEL", "OPTIONS")),
+        *(f"INVITE sip:{user}@example.com" for user in ("911", "9-1-1", "%39%31%31", "+17105550")),
+        *("SIP/2.0 200 OK", "INVITE urn:service:sos", "INVITE tel:911", "INVITE sip:+1-710-5@h"),
+    ],
+)
+def test_responses_other_methods_and_special_numbers_pass(wire, start):
+    assert wire.passes(message(start))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Resource-Priority: ets.0",
+        "PRIORITY: psap-callback",
+        f"Route: <sip:127.0.0.1;lr{make_token('secret', 'c', (), False)}>",
+    ],
+)
+def test_a_mark_or_a_dialogs_token_passes_wherever_it_stands(wire, line):
+    start = "INVITE sip:bob@example.com"
+    assert all(wire.passes(message(start, "X: " + "x" * pad, line)) for pad in range(1700))
+
+
+def test_nothing_that_it_drops_would_have_had_priority(wire, tmp_path):
+    policy = load(tmp_path, POLICY, head="")
+    wire.sieve.spare(switches_for(policy, "").numbers)
+    wire.sieve.let_through(0.0, 2.0)
+    judge, generator, dropped = Judge(policy), random.Random(4412), 0
+    for _ in range(5000):
+        uri = generator.choice(FORMS).format(generator.choice(USERS))
+        start = f"{generator.choice(['INVITE', 'MESSAGE', 'REGISTER'])} {uri}"
+        text = message(start, *generator.sample(HEADERS, generator.randrange(3)))
+        if not wire.passes(text):
+            dropped += 1
+            assert judge.decide(read_request(Message(text), Sender("127.0.0.2"))).rank == 0, text
+    assert dropped > 50
+
+
+def test_a_share_gets_through(wire):
+    wire.sieve.let_through(0.3, 2.0)
+    assert 500 < sum(wire.passes(message()) for _ in range(2000)) < 700
+
+
+def test_where_anybody_may_have_priority_nothing_is_dropped(wire):
+    wire.sieve.spare(None)
+    wire.sieve.let_through(0.0, 2.0)
+    assert wire.passes(message())
+
+
+def test_a_filter_too_large_for_the_kernel_gives_way_to_a_shorter_one(wire, monkeypatch):
+    monkeypatch.setattr("rp_module.hosts.storm.sieve._REACHES", (9000, 400))
+    wire.sieve.spare(NUMBERS)
+    wire.sieve.let_through(0.0, 2.0)
+    assert not wire.passes(message())
+    assert wire.passes(message("INVITE sip:bob@example.com", "X: " + "x" * 400))
+
+
+def test_a_long_list_of_special_numbers_is_spared_whole(wire):
+    numbers = [str(number) for number in range(2000, 8000, 7)]
+    wire.sieve.spare(numbers)
+    wire.sieve.let_through(0.0, 2.0)
+    assert all(wire.passes(message(f"INVITE sip:{number}@example.com")) for number in numbers)
+    assert not wire.passes(message())
