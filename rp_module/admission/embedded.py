@@ -59,6 +59,7 @@ class EmbeddedLedger:
         self.directory = directory
         self._opened_as = _membership(policy)
         self.begin = self._file.env.begin
+        self.write = self._file.write
         self._head: tuple[bytes, Rules, Link] = (b"", Rules.of(policy), Link())
         self._readers_checked = 0.0
         self.use(policy)
@@ -76,10 +77,14 @@ class EmbeddedLedger:
 
     def set_link(self, txn: Transaction, link: Link) -> None:
         txn.put(HEAD, marshal.dumps((txn.id(), link[:])))
+        self._forget_head()  # set twice in one transaction, it may read the same
+
+    def _forget_head(self) -> None:
+        self._head = (b"", *self._head[1:])
 
     def use(self, policy: Policy) -> None:
         self._policy = policy
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             stored = txn.get(RULES)
             generation = marshal.loads(stored)[0] if stored else -1
             if generation <= policy.generation:
@@ -104,20 +109,18 @@ class EmbeddedLedger:
                 transitions.refile(books, old.rules)
                 transitions.promote_everywhere(books, now)
             finally:
-                self._head = (b"", *self._head[1:])  # the transaction may yet be undone
+                self._forget_head()  # the transaction may yet be undone, and its id used again
 
     def begin_request(self) -> None:
         pass
 
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             verdict = transitions.admit(self.books(txn), claim, now, deadline)
-        if may_wait or verdict not in (Verdict.QUEUE, Verdict.PREEMPT):
-            return verdict
-        return Verdict.FULL
+        return verdict if may_wait else transitions.without_waiting(verdict)
 
     def wait(self, claim: Claim, handle: str, now: float) -> None:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             transitions.wait(self.books(txn), claim, handle, now)
 
     def get(self, key: str) -> Session | None:
@@ -128,7 +131,7 @@ class EmbeddedLedger:
     def update(
         self, key: str, deadline: float | None, data: bytes | None = None, answered: bool = False
     ) -> bool:
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             entry = books.find(key)
             if entry is None:
@@ -143,7 +146,7 @@ class EmbeddedLedger:
             return True
 
     def resize(self, key: str, units: int, now: float) -> bool:
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             entry = books.find(key)
             if entry is None or entry.stage < RINGING:
@@ -151,14 +154,11 @@ class EmbeddedLedger:
             return transitions.resize(books, entry, units, now)
 
     def release(self, key: str, now: float) -> Session | None:
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
-            entry = books.find(key)
-            if entry is None:
-                return None
-            books.remove(entry, now)
-            transitions.promote_after(books, entry.claim, now)
-        return entry.session()
+            if entry := transitions.end(books, key, now):
+                transitions.promote_after(books, entry.claim, now)
+        return entry.session() if entry else None
 
     def poll(self, now: float) -> list[Event]:
         if abs(now - self._readers_checked) > _READER_CHECK_INTERVAL:
@@ -170,13 +170,13 @@ class EmbeddedLedger:
             cursor.first()
             if cursor.key() > ALARM + TIME.pack(now) + b"\xff":
                 return []
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             transitions.ring_alarms(books, now)
             return transitions.hand_out(books, now)
 
     def recover(self, now: float) -> None:
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             self.set_link(txn, Link(ALONE))
             self._adopt(txn, now)  # whatever generation the last run had reached
             books = self.books(txn)
@@ -198,14 +198,14 @@ class EmbeddedLedger:
             )
 
     def note_emergency_contact(self, identities: Sequence[str], now: float) -> None:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             books = self.books(txn)
             for identity in identities:
                 contacts.open_window(txn, contacts.window_key(identity), now, books.rules.window)
             books.journal_contacts(tuple(identities))
 
     def first_use(self, token: bytes, key: str, now: float, lifetime: float) -> bool:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             if self.books(txn).link.phase == JOINING:
                 txn.put(JOURNAL + TOKEN + token, b"")
             return contacts.tie_token(txn, TOKEN + token, key, now, lifetime)

@@ -7,12 +7,13 @@ import marshal
 import os
 import threading
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import lmdb
 
-from rp_module.admission import contacts
+from rp_module.admission import contacts, room
 from rp_module.admission.forked import Forked
 from rp_module.admission.ledger import LedgerError
 from rp_module.admission.records import (
@@ -34,7 +35,8 @@ from rp_module.state_dir import try_lock
 
 log = logging.getLogger(__name__)
 
-_MAP_SIZE = 1 << 30  # about a million calls; the file is sparse
+_MOST_READERS = 2048
+_LOCK_FILE_SIZE = 64 * _MOST_READERS + 4096  # a cache line for each, and a header
 _MARSHALLED = (EVENT, HEAD, QUEUE, RULES, TALLY, TOKEN, VICTIM)
 
 
@@ -52,22 +54,22 @@ class LedgerFile:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         # The gate admits one opener at a time. Whoever has the store open shares the lock on the
         # directory, so an opener that can have it alone may inspect and replace the files.
-        gate = os.open(directory / "gate", os.O_CREAT | os.O_RDWR, 0o600)
-        self._presence = os.open(directory, os.O_RDONLY)
-        try:
+        with ExitStack() as opening, ExitStack() as opened:
+            gate = os.open(directory / "gate", os.O_CREAT | os.O_RDWR, 0o600)
+            opening.callback(os.close, gate)
+            presence = os.open(directory, os.O_RDONLY)
+            opened.callback(os.close, presence)
             fcntl.flock(gate, fcntl.LOCK_EX)
             stamp = _read_stamp(directory)
-            salvaged = _make_sound(directory, stamp) if try_lock(self._presence) else {}
-            fcntl.flock(self._presence, fcntl.LOCK_SH)
+            salvaged = _make_sound(directory, stamp) if try_lock(presence) else {}
+            fcntl.flock(presence, fcntl.LOCK_SH)
             self.env = _open_environment(directory)
-            with self.env.begin(write=True) as txn:
+            opened.callback(self.env.close)
+            self.write = room.Room(self.env, directory / "data.mdb").write
+            with self.write() as txn:
                 for key, ended in salvaged.items():
                     contacts.open_window(txn, key, ended, window)
-        except BaseException:
-            os.close(self._presence)
-            raise
-        finally:
-            os.close(gate)
+            self._opened = opened.pop_all()
 
     def release(self) -> None:
         with _lock:
@@ -77,8 +79,7 @@ class LedgerFile:
 
     def close(self) -> None:
         del _open_files[self.directory]
-        self.env.close()
-        os.close(self._presence)
+        self._opened.close()
 
 
 _open_files: dict[Path, LedgerFile] = {}
@@ -105,13 +106,14 @@ def _open_environment(directory: Path) -> Any:
     # Without syncing, a commit survives the death of any process but not that of the machine.
     return lmdb.open(
         str(directory),
-        map_size=_MAP_SIZE,
+        map_size=room.MAP_SIZE,
         mode=0o600,
         sync=False,
         metasync=False,
         writemap=True,
         readahead=False,
-        max_readers=2048,
+        max_readers=_MOST_READERS,
+        max_spare_txns=0,  # a forked child that closed the file would free its parent's spare
     )
 
 
@@ -134,6 +136,7 @@ def _make_sound(directory: Path, stamp: tuple[int, str] | None) -> dict[bytes, f
     """Leave a sound store or none. Returns the callback windows of one that was set aside."""
     data = directory / "data.mdb"
     (directory / "lock.mdb").unlink(missing_ok=True)
+    room.reserve(directory / "lock.mdb", _LOCK_FILE_SIZE)  # it is mapped too
     windows: dict[bytes, float] | None = None
     if data.exists():
         if stamp is not None and stamp[0] == FORMAT:

@@ -42,6 +42,10 @@ def admit(books: Books, claim: Claim, now: float, deadline: float) -> Verdict:
     return Verdict.ADMITTED
 
 
+def without_waiting(verdict: Verdict) -> Verdict:
+    return Verdict.FULL if verdict in (Verdict.QUEUE, Verdict.PREEMPT) else verdict
+
+
 def wait(books: Books, claim: Claim, handle: str, now: float) -> None:
     entry = Entry(claim, GRANTED, now, handle, books.txn.id())
     if known := books.find(claim.key):
@@ -103,6 +107,12 @@ def grant(books: Books, entry: Entry, resume_at: float | None = None) -> None:
     books.save(entry)
     if resume_at is None:
         books.announce(Happening.RESUME, entry)
+
+
+def end(books: Books, key: str, now: float) -> Entry | None:
+    if entry := books.find(key):
+        books.remove(entry, now)
+    return entry
 
 
 def dismiss(

@@ -11,14 +11,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import Metric
 
 from rp_module import metrics, series
-from rp_module.admission.ledger import LedgerError
+from rp_module.admission.ledger import ClusterState, LedgerError
 from rp_module.admission.stores import open_ledger
 from rp_module.counters import Series, read_counters, reset_counters
-from rp_module.keeper import control
+from rp_module.keeper import control, exposition
 from rp_module.keeper.status import status_of
 from rp_module.passport.fetcher import CertificateFetcher
 from rp_module.policy.faults import PolicyError
@@ -55,11 +54,12 @@ class Keeper:
             try:
                 cleanup.callback(os.close, claim_state_dir(self._state_dir))
                 self._publisher.publish()
-                self._serve_metrics(cleanup)
                 reset_counters(self._state_dir)
                 self._ledger = open_ledger(self._state_dir, self._publisher.policy)
                 cleanup.callback(self._ledger.close)
                 self._ledger.recover(time.time())
+                self._ledger_policy = self._publisher.policy
+                self._run(self._listen_for_scrapes(), cleanup)
                 self._fetcher = CertificateFetcher(
                     self._state_dir, lambda: self._publisher.policy.passport
                 )
@@ -110,6 +110,11 @@ class Keeper:
             warnings.append("a change to cluster.redis, node or prefix takes a restart")
         return {"generation": generation, "warnings": warnings}
 
+    def describe(self) -> Iterator[Metric]:
+        """Without the names, a scrape that picks some with `name[]` would get nothing."""
+        cluster = ClusterState("", False, (), "")
+        return metrics.families(metrics.Readings(self._publisher.policy, {}, [], cluster, {}, 0.0))
+
     def collect(self) -> Iterator[Metric]:
         return metrics.families(self._readings())
 
@@ -125,7 +130,9 @@ class Keeper:
         _soon(fresh, _FRESH_COUNTS_SECONDS)
         policy = self._publisher.policy
         with self._reading:
-            self._ledger.use(policy)
+            if policy is not self._ledger_policy:  # else a scrape writes nothing
+                self._ledger.use(policy)
+                self._ledger_policy = policy
             pools, cluster = self._ledger.pools(), self._ledger.cluster_state()
         return metrics.Readings(
             policy,
@@ -142,19 +149,15 @@ class Keeper:
         with self._reading:
             return status_of(readings, self._ledger, time.time())
 
-    def _serve_metrics(self, cleanup: ExitStack) -> None:
-        registry = CollectorRegistry(auto_describe=False)
-        registry.register(self)
+    def _listen_for_scrapes(self) -> socketserver.BaseServer:
         host, port = self._metrics_at
         try:
-            server, _ = start_http_server(port, host, registry)
+            return exposition.listen(host, port, self)
         except OSError as error:
             raise StartError(
                 f"cannot serve metrics on {host}:{port} ({error.strerror}); "
                 "choose another address with --metrics"
             ) from None
-        cleanup.callback(server.server_close)
-        cleanup.callback(server.shutdown)
 
     def _run(self, server: socketserver.BaseServer, cleanup: ExitStack) -> None:
         threading.Thread(target=server.serve_forever, args=[0.2], daemon=True).start()

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 from rp_module.admission.cluster.address import Address
 from rp_module.admission.cluster.commands import STALE, Commands
 from rp_module.admission.cluster.connection import (
+    PENDING,
     Command,
     Connection,
     HungUpError,
@@ -108,11 +109,10 @@ class TimerChannel:
         replies = []
         for group in groups:
             for _ in group:
-                while not self._connection.has_reply(max(linger - time.monotonic(), 0)):
+                while (reply := self._connection.reply_by(linger)) is PENDING:
                     if time.monotonic() > start + self._timing.silence:
                         raise OutageError("Redis does not answer")
                     yield
-                reply = self._connection.receive()
             if reply == STALE:
                 raise OutageError(_FORGOTTEN)
             replies.append(reply)

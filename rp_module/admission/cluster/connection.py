@@ -18,6 +18,9 @@ _pack: Callable[[Any], bytes] = hiredis.pack_command
 
 # A process that was descheduled past its deadline still takes the reply that has arrived.
 _LEAST_WAIT = 0.005
+_GLANCE = 1e-6  # with no timeout at all, redis-py takes silence for a broken connection
+
+PENDING = object()
 
 
 class OutageError(Exception):
@@ -86,9 +89,9 @@ class Connection:
         """In one round trip. Returns the reply to the last."""
         self.send(commands, deadline)
         for _ in commands[1:]:
-            self.receive()
+            self._receive()
             self._wait_until(deadline)
-        return self.receive()
+        return self._receive()
 
     def send(self, commands: Sequence[Command], deadline: float) -> None:
         self._wait_until(deadline)
@@ -98,13 +101,17 @@ class Connection:
         except redis.RedisError as error:
             raise self._failure(error) from None
 
-    def has_reply(self, within: float) -> bool:
+    def reply_by(self, deadline: float) -> Any:
+        """The next reply, or PENDING. redis-py's `can_read` is true for a part of one, too."""
+        self._wait_until(deadline, _GLANCE)
         try:
-            return bool(self._redis.can_read(within))
+            return self._redis.read_response(disconnect_on_error=False)
+        except redis.TimeoutError:
+            return PENDING
         except redis.RedisError as error:
             raise self._failure(error) from None
 
-    def receive(self) -> Any:
+    def _receive(self) -> Any:
         try:
             return self._redis.read_response()
         except redis.RedisError as error:
@@ -116,22 +123,22 @@ class Connection:
             self._socket.close()
             self._socket = None
 
-    def _wait_until(self, deadline: float) -> None:
+    def _wait_until(self, deadline: float, least: float = _LEAST_WAIT) -> None:
         if self._socket is None:
             raise HungUpError(f"{self._where}: not connected")
-        self._socket.settimeout(_left(deadline))
+        self._socket.settimeout(_left(deadline, least))
 
     def _failure(self, error: Exception) -> OutageError:
         self.close()
         if isinstance(error, redis.TimeoutError | TimeoutError):
             return OutageError(f"{self._where}: no answer in time")
-        if type(error) is redis.ConnectionError:
-            return HungUpError(f"{self._where}: the connection was lost")
         reason = str(error)
         if self._login.password and self._login.password[:32] in reason:
             reason = "it does not accept the login"  # an unknown command is echoed in full
+        if type(error) is redis.ConnectionError:  # also a TLS alert, or too many clients
+            return HungUpError(f"{self._where}: the connection was lost ({reason})")
         return OutageError(f"{self._where}: {reason}")
 
 
-def _left(deadline: float) -> float:
-    return max(deadline - time.monotonic(), _LEAST_WAIT)
+def _left(deadline: float, least: float = _LEAST_WAIT) -> float:
+    return max(deadline - time.monotonic(), least)

@@ -49,7 +49,7 @@ def _find(address: Address) -> Server | str:
     for host, port in address.hosts:
         try:
             if address.service:
-                host, port = _master(address, host, port)
+                return _confirmed_master(address, *_master(address, host, port))
             return _ask(address, address.login, host, port, ("PING",))[0]
         except OutageError as error:
             problem = str(error)
@@ -62,6 +62,14 @@ def _master(address: Address, host: str, port: int) -> tuple[str, int]:
     if not master:
         raise OutageError(f"the Sentinel at {host} port {port} does not know {address.service!r}")
     return master[0].decode(), int(master[1])
+
+
+def _confirmed_master(address: Address, host: str, port: int) -> Server:
+    """A Sentinel may be behind the others. An ACL can forbid ROLE, but not HELLO."""
+    server, fields = _ask(address, address.login, host, port, ("HELLO", 2))
+    if dict(zip(fields[::2], fields[1::2], strict=True))[b"role"] != b"master":
+        raise OutageError(f"a Sentinel names {host} port {port}, which is not a master")
+    return server
 
 
 def _ask(

@@ -39,7 +39,7 @@ class Journal:
         with self._local.begin() as txn:
             if not any(scan(txn, prefix, start)):
                 return None
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             books = self._local.books(txn)
             page = list(islice(scan(txn, prefix, start), BATCH))
             for key, value in page:
@@ -54,7 +54,7 @@ class Journal:
         with self._local.begin() as txn:
             if not any(scan(txn, JOURNAL)):
                 return False
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             notes = list(islice(scan(txn, JOURNAL), BATCH))
             for key, _ in notes:
                 txn.delete(key)
@@ -110,7 +110,7 @@ class Journal:
 
     def _note_overtaken(self, reported: list[Entry]) -> None:
         """A worker's release or resize may have reached Redis ahead of the report."""
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             books = self._local.books(txn)
             for sent in reported:
                 entry = books.find(sent.claim.key)

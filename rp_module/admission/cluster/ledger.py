@@ -65,12 +65,10 @@ class ClusterLedger(EmbeddedLedger):
 
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
         verdict = self._admit(claim, now, deadline)
-        if may_wait or verdict not in (Verdict.QUEUE, Verdict.PREEMPT):
-            return verdict
-        return Verdict.FULL
+        return verdict if may_wait else transitions.without_waiting(verdict)
 
     def _admit(self, claim: Claim, now: float, deadline: float) -> Verdict:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             books = self.books(txn)
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or txn.get(CALL + claim.key.encode()) is not None:
@@ -80,7 +78,7 @@ class ClusterLedger(EmbeddedLedger):
         standing = pool.standing(kind_of(claim))
         ceiling = standing.ceiling if standing.limit is None else -1
         verdict = _VERDICTS.get(self._ask(link, pool, "admit", ceiling, *describe(pool, asked)))
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             entry = _still_asking(books, asked, link)
             if entry is None:
@@ -93,7 +91,7 @@ class ClusterLedger(EmbeddedLedger):
             return verdict or transitions.admit(books, claim, now, deadline)
 
     def wait(self, claim: Claim, handle: str, now: float) -> None:
-        with self.begin(write=True) as txn:
+        with self.write(adding=True) as txn:
             books = self.books(txn)
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or books.find(claim.key):
@@ -102,7 +100,7 @@ class ClusterLedger(EmbeddedLedger):
             asked = Entry(claim, ASKING, now, handle, txn.id(), now + self._timing.lease)
             books.save(asked)
         verdict = _VERDICTS.get(self._ask(link, pool, "wait", *describe(pool, asked)))
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             if entry := _still_asking(books, asked, link):
                 self._seat(books, entry, verdict, now)
@@ -135,7 +133,7 @@ class ClusterLedger(EmbeddedLedger):
             return super().resize(key, units, now)
         if not fits and units > asked.claim.units:
             return False
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
             entry = books.find(key)
             if entry is None or entry.serial != asked.serial:
@@ -145,12 +143,11 @@ class ClusterLedger(EmbeddedLedger):
             return True
 
     def release(self, key: str, now: float) -> Session | None:
-        with self.begin(write=True) as txn:
+        with self.write() as txn:
             books = self.books(txn)
-            entry = books.find(key)
+            entry = transitions.end(books, key, now)
             if entry is None:
                 return None
-            books.remove(entry, now)
             pool = _shared_pool(books, entry.claim)
             if pool is None:
                 books.journal(entry)

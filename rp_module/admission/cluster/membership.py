@@ -37,7 +37,7 @@ _LONG_POLL = 0.004
 
 def cut_off(local: EmbeddedLedger, epoch: str, problem: str) -> None:
     """Stop all of the node's processes from asking Redis, unless it has joined again since."""
-    with local.begin(write=True) as txn:
+    with local.write() as txn:
         link = local.books(txn).link
         if link.epoch == epoch and (link.phase, link.problem) != (CUT_OFF, problem):
             local.set_link(txn, link._replace(phase=CUT_OFF, problem=problem))
@@ -119,7 +119,7 @@ class Membership:
         if failures == 1:
             yield
             return
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             transitions.promote_everywhere(self._local.books(txn), self._now)
         retry = time.monotonic() + self._timing.retry
         yield
@@ -132,7 +132,7 @@ class Membership:
         channel.open(server, secrets.token_hex(6))
         yield from channel.ask(channel.commands.load_scripts())
         yield from self._roster.take_name()
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             books = self._local.books(txn)
             others, pools = set(books.link.nodes), books.rules.pools
             link = Link(JOINING, channel.epoch, server, books.link.nodes, "joining the cluster")
@@ -229,7 +229,7 @@ class Membership:
             self._next_beat = 0.0
 
     def _mark_joined(self, nodes: tuple[str, ...]) -> None:
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             link = self._local.books(txn).link
             if link.phase == CUT_OFF:
                 raise OutageError(link.problem)

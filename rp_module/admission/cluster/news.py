@@ -31,7 +31,7 @@ class News:
         replies = yield from channel.ask(*questions)
         if not any(replies):
             return
-        with self._local.begin(write=True) as txn:
+        with self._local.write() as txn:
             books = self._local.books(txn)
             for pool, items in zip(pools, replies, strict=True):
                 for _, _, call, name, by_call_id, by_kind in sorted(items):

@@ -120,6 +120,23 @@ def test_recovery_adopts_the_policy_whatever_its_generation(open_with):
     assert ledger.pools() == EMPTY
 
 
+def test_recovery_under_an_earlier_generation_counts_the_calls_of_a_pool_that_returns(open_with):
+    first = open_with(BUSY)
+    fill(first, "")
+    first.update("a", LATER, answered=True)
+    open_with(policy_with(generation=9))
+    ledger = open_with(BUSY)
+    ledger.recover(NOW)
+    assert ledger.pools() == [PoolView("trunk", 5, 1, {"": 1}, {})]
+
+
+def test_a_child_that_opens_the_ledger_leaves_its_parent_able_to_read(open_with):
+    ledger = open_with(BUSY)
+    assert ledger.get("a") is None
+    run(lambda: fill(open_with(BUSY), ""), [()])
+    assert ledger.get("a")
+
+
 def test_a_reload_that_changes_the_cluster_asks_for_a_restart(open_with, caplog):
     ledger = open_with(BUSY)
     ledger.use(policy_with(cluster=Cluster("redis://127.0.0.1:1", "edge"), generation=1))

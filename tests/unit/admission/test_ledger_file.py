@@ -6,9 +6,10 @@ from contextlib import closing
 import pytest
 
 from rp_module.admission.ledger import LedgerError, Verdict
+from rp_module.admission.records import ANSWERED, Entry
 from rp_module.admission.stores import open_ledger
 from rp_module.policy.model import Pool
-from tests.unit.admission.ledger_cases import admit, policy_with
+from tests.unit.admission.ledger_cases import admit, claim, policy_with
 
 POLICY = policy_with(Pool("trunk", 1))
 
@@ -71,6 +72,17 @@ def test_a_newer_format_is_refused_and_left_alone(files):
     with pytest.raises(LedgerError, match="has format 99, but this release reads format 1"):
         open_ledger(files.parent, POLICY)
     assert (files / "data.mdb").exists()
+
+
+def test_a_call_stored_by_python_3_11_can_be_read():
+    """Python does not promise that of marshal."""
+    stored = bytes.fromhex(
+        "29072909da0161fa0d61406578616d706c652e636f6dda057472756e6bda03626f62fa056574732e30e90100"
+        "000046a901da05616c696365f300000000e904000000e7000000000000f83fda0168e907000000e700000000"
+        "0000f07f720d000000"
+    )
+    call = claim("a", "ets.0", callers=("alice",))
+    assert Entry.decode(stored) == Entry(call, ANSWERED, 1.5, "h", 7)
 
 
 def test_an_unusable_directory_is_named(tmp_path):

@@ -1,0 +1,29 @@
+"""The HTTP server for the metrics.
+
+prometheus-client's own keeps a thread for ever for each client that connects and says nothing,
+and asks DNS for its own name before it starts.
+"""
+
+import socket
+import socketserver
+
+from prometheus_client import CollectorRegistry, MetricsHandler
+from prometheus_client.registry import Collector
+
+_PATIENCE_SECONDS = 10.0
+
+
+def listen(host: str, port: int, collector: Collector) -> socketserver.BaseServer:
+    family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+
+    class Handler(MetricsHandler):
+        registry = CollectorRegistry()
+        timeout = _PATIENCE_SECONDS
+
+    class Server(socketserver.ThreadingTCPServer):
+        address_family = family
+        allow_reuse_address = True
+        daemon_threads = True
+
+    Handler.registry.register(collector)
+    return Server(address, Handler)  # type: ignore[arg-type]
