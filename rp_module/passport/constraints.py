@@ -39,16 +39,17 @@ def _as_text(claim: object) -> str:
 def _elements(der: bytes) -> list[tuple[int, bytes]]:
     """The tag and content of each DER element in a row."""
     elements = []
-    while der:
-        tag, length = der[:2]
-        start = 2
+    end = 0
+    while end < len(der):
+        tag, length = der[end : end + 2]
+        start = end + 2
         if length > 0x7F:
             start += length & 0x7F
-            length = int.from_bytes(der[2:start])
-        if start + length > len(der):
+            length = int.from_bytes(der[end + 2 : start])
+        end = start + length
+        if end > len(der):
             raise ValueError("its claim constraints are cut short")
-        elements.append((tag, der[start : start + length]))
-        der = der[start + length :]
+        elements.append((tag, der[start:end]))
     return elements
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from rp_module.passport.failures import PassportError, quoted
-from rp_module.sip.uri import Uri, is_sos_urn, parse_number, parse_uri
+from rp_module.sip.uri import Uri, is_sos_urn, parse_number, parse_uri, uri_parameter
 
 _SOS = "urn:service:sos"
 # A shorter string of digits that nothing labels as a number is an extension within its domain.
@@ -43,7 +43,7 @@ def party_of(uri: Uri, text: str = "") -> Party | None:
     if uri.number and (
         not uri.host
         or uri.global_number[0] == "+"
-        or ";user=phone" in uri.parameters.lower()
+        or uri_parameter(uri.parameters, "user") == "phone"
         or len(uri.number) >= _SHORTEST_UNLABELLED_NUMBER
     ):
         return "tn", _number(uri)

@@ -14,6 +14,7 @@ _COMPACT = {
 }
 # The hosts end the header at any line that starts with CR or LF.
 _BLANK_LINE = re.compile(r"\n(?:\r\n?|\n)")
+_SPACE = re.compile(r"[ \t\r]+")
 # message-header = field-name HCOLON field-value, where a line that starts with a space continues it
 _FIELD = re.compile(r"\n([^\s:]++)[ \t]*+:[ \t]*+(.*+(?:\n[ \t].*+)*+)")
 
@@ -30,9 +31,14 @@ class Message:
     __slots__ = ("body", "fields", "start_line")
 
     def __init__(self, text: str) -> None:
-        head, *rest = _BLANK_LINE.split(text, 1)
+        # Line ends before the start line are ignored (RFC 3261 section 7.5).
+        head, *rest = _BLANK_LINE.split(text.lstrip("\r\n"), 1)
         self.body: str = rest[0] if rest else ""
-        self.start_line: list[str] = head.partition("\n")[0].split(None, 2)
+        line = head.partition("\n")[0].strip(" \t\r")
+        # str.split is faster, but would end a URI at spaces that SIP does not know, such as U+00A0.
+        self.start_line: list[str] = (
+            line.split(None, 2) if line.isprintable() else _SPACE.split(line, 2)
+        )
         self.fields: dict[str, list[str]] = {}
         for name, value in _FIELD.findall(head):
             name = name.lower()

@@ -14,11 +14,13 @@ _SEPARATORS = str.maketrans("", "", "-.() ")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
 # service-URN = "urn:service:" top-level *("." sub-service) (RFC 5031)
 _SOS_URN = re.compile(r"urn:service:sos(?:\.[a-z0-9-]+)*", re.IGNORECASE | re.ASCII)
+_SPACE = " \t\r\n"
 _QUOTED = r'"(?:[^"\\]|\\.)*+(?:"|\\?$)'
 # A list of name-addr or addr-spec. Commas inside quotes and angle brackets do not separate.
 _ADDRESS = re.compile(rf'(?:{_QUOTED}|<[^>]*+>?|[^,"<])++', re.DOTALL)
 _NAME_ADDR = re.compile(rf'(?:{_QUOTED}|[^"<])*+<([^>]*)>(.*)', re.DOTALL)
-_TAG = re.compile(r";\s*tag\s*=\s*([^;\s]+)", re.IGNORECASE)
+_QUOTED_STRING = re.compile(_QUOTED, re.DOTALL)
+_TAG = re.compile(r";\s*tag\s*=\s*([^;\s]+)", re.IGNORECASE | re.ASCII)
 
 
 class Uri(NamedTuple):
@@ -63,7 +65,7 @@ def parse_uri(text: str) -> Uri:
     number = parse_number(unquote(subscriber))
     context = ""
     if number and telephone_parameters:
-        after = telephone_parameters.lower().partition("phone-context=")[2]
+        after = f";{telephone_parameters.lower()}".partition(";phone-context=")[2]
         context = parse_number(unquote(after.partition(";")[0]))
     return Uri(
         scheme.lower(),
@@ -82,27 +84,35 @@ def is_sos_urn(text: str) -> bool:
 
 def split_addresses(field: str) -> list[str]:
     """The entries of a header field that lists addresses, such as Route."""
-    return [entry for found in _ADDRESS.findall(field) if (entry := found.strip())]
+    return [entry for found in _ADDRESS.findall(field) if (entry := found.strip(_SPACE))]
 
 
 def address_uri(address: str) -> str:
     """The URI of a name-addr or addr-spec, without the header's own parameters."""
     if match := _NAME_ADDR.match(address):
-        return match[1].strip()
-    return address.partition(";")[0].strip()
+        return match[1].strip(_SPACE)
+    return address.partition(";")[0].strip(_SPACE)
 
 
 def address_tag(address: str) -> str:
     """The tag of a From or To field; empty if it has none."""
     match = _NAME_ADDR.match(address)
-    tag = _TAG.search(match[2] if match else address)
+    parameters = match[2] if match else address
+    tag = _TAG.search(_masked(parameters) if '"' in parameters else parameters)
     return tag[1] if tag else ""
 
 
 def uri_parameter(parameters: str, name: str) -> str:
     """The value of one of a URI's or a Via's parameters, in lower case; empty if it has none."""
+    if '"' in parameters:
+        parameters = _masked(parameters)
     for parameter in parameters.lower().split(";")[1:]:
         key, _, value = parameter.partition("=")
-        if key.strip() == name:
-            return value.strip()
+        if key.strip(_SPACE) == name:
+            return value.strip(_SPACE)
     return ""
+
+
+def _masked(parameters: str) -> str:
+    """With the semicolons inside quoted values escaped, since they start no parameter."""
+    return _QUOTED_STRING.sub(lambda quoted: quoted[0].replace(";", "%3B"), parameters)

@@ -51,6 +51,12 @@ def test_a_strangers_emergency_call_is_marked_and_keeps_its_request_uri(proxy, u
     assert (values(request), request.uri) == (["esnet.1"], uri)
 
 
+def test_a_line_end_before_the_request_line_changes_nothing(proxy):
+    call = proxy.phone().prepare(uri="sip:911@example.com")
+    call.phone.line.send("\r\n" + call.leg.request("MESSAGE"))
+    assert proxy.callee.incoming(call, "MESSAGE").values == ["esnet.1"]
+
+
 @pytest.mark.parametrize(
     ("uri", "to"),
     [

@@ -1,5 +1,7 @@
 import pytest
 
+from rp_module.passport.parties import party_of
+from rp_module.sip.uri import parse_uri
 from tests.unit.passport.tokens import CALLEE, CALLER, claims, identity
 from tests.unit.passport.trust import NOW, SIGNER, call, verifier
 
@@ -40,6 +42,11 @@ def failure(against, **changes):
 def test_orig_and_dest_are_compared_in_canonical_form(kind, claimed, uri, matches):
     assert failure(call(origins=[uri]), orig={kind: claimed}) == ("" if matches else "orig")
     assert failure(call(to=uri), dest={kind: [claimed]}) == ("" if matches else "dest")
+
+
+def test_only_user_phone_itself_makes_an_extension_a_number():
+    assert party_of(parse_uri("sip:1001@h;User=Phone;lr")) == ("tn", "1001")
+    assert party_of(parse_uri("sip:1001@h;user=phonebook")) == ("uri", "sip:1001@h")
 
 
 def test_orig_may_be_the_asserted_identity():

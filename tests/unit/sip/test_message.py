@@ -1,3 +1,5 @@
+import pytest
+
 from rp_module.sip.message import Message, decode, encode
 
 
@@ -16,6 +18,17 @@ def test_a_response_with_bare_line_feeds():
 
 def test_the_header_ends_where_the_hosts_end_it():
     assert Message("BYE sip:a SIP/2.0\r\nA: 1\r\n\rB: 2\r\n\r\n").fields == {"a": ["1"]}
+
+
+@pytest.mark.parametrize("before", ["\n", "\r\n", "\r\n\r\n"])
+def test_line_ends_before_the_start_line_are_ignored(before):
+    message = Message(f"{before}INVITE tel:911 SIP/2.0\r\nTo: a\r\n\r\n")
+    assert (message.method, message.uri, message.fields) == ("INVITE", "tel:911", {"to": ["a"]})
+
+
+@pytest.mark.parametrize("space", "\x0b\x1c\x85\u00a0\u2003", ids=ascii)
+def test_only_sips_own_spaces_end_the_request_uri(space):
+    assert Message(f"INVITE\ttel:911{space}5550123 SIP/2.0\r\n").uri == f"tel:911{space}5550123"
 
 
 def test_any_bytes_survive():

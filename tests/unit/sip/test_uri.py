@@ -19,6 +19,7 @@ from rp_module.sip.uri import (
         ("sip:+1-202-555-0123@h;user=phone", "sip:+1-202-555-0123@h", "+12025550123"),
         ("tel:555.0123;Phone-Context=+1-202", "+12025550123", "+12025550123"),
         ("tel:911;phone-context=example.com", "911", "911"),
+        ("tel:710;x-phone-context=+44;phone-context=+1", "+1710", "+1710"),
         ("sip:chief;x=1@example.com", "sip:chief;x=1@example.com", ""),
         ("tel:\u0669\u0661\u0661", "", ""),
         ("sip:a@b@example.com", "", ""),
@@ -49,6 +50,17 @@ def test_a_display_name_hides_nothing_and_forges_nothing():
     first, second = split_addresses(field)
     assert (address_uri(first), address_tag(first)) == ("sip:ann@example.com;tag=y", "z")
     assert (address_uri(second), address_tag(second)) == ("tel:+1", "")
+
+
+def test_a_quoted_value_starts_no_parameter():
+    assert address_tag(r'<sip:a@h>;x="\";tag=1";tag=2') == "2"
+    assert address_tag('sip:a@h;x=";tag=1"') == ""
+    assert uri_parameter('SIP/2.0/UDP h;x=";received=a";received=b', "received") == "b"
+
+
+def test_only_sips_own_spaces_are_dropped():
+    assert address_uri("< sip:chief@example.com\u00a0\t>") == "sip:chief@example.com\u00a0"
+    assert uri_parameter(";user\u00a0=phone", "user") == ""
 
 
 def test_parameters():
