@@ -7,7 +7,7 @@ export PATH := $(PATH):/usr/sbin:/sbin
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
 TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd
 
-.PHONY: run demo bench soak test test-kamailio6 test-opensips lint server-setup test-setup
+.PHONY: run demo bench soak fuzz test test-kamailio6 test-opensips lint server-setup test-setup
 
 run: server-setup
 	@exec $(BIN)/python -m scripts.playground
@@ -36,6 +36,10 @@ test-opensips:
 soak: test-setup
 	RP_SOAK_CALLS=100000 RP_SOAK_CLUSTER_CALLS=30000 $(BIN)/pytest -q -s tests/soak
 
+fuzz: test-setup
+	@$(MAKE) --no-print-directory -s .venv/.fuzz
+	@$(BIN)/python -m tests.fuzz $(ARGS)
+
 bench: test-setup
 	@$(BIN)/python -m bench $(ARGS)
 
@@ -60,4 +64,8 @@ test-setup: server-setup
 
 .venv/.test: .venv/.server
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv/.fuzz: .venv/.test
+	$(BIN)/pip install -q -e '.[fuzz]'
 	touch $@
