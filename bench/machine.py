@@ -1,6 +1,7 @@
 """What the benchmark takes from this machine: two cores, ports, and the kernel's accounts."""
 
 import os
+import secrets
 import socket
 import time
 from collections.abc import Iterable
@@ -22,10 +23,10 @@ def pinned(core: int, command: Iterable[object]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
-def free_port() -> int:
+def free_port(among: range = range(10000, 32000)) -> int:
     """Free for UDP and TCP, and below the range from which the kernel hands ports out."""
     while True:
-        port = 10000 + int.from_bytes(os.urandom(2)) % 22000
+        port = secrets.choice(among)
         with (
             suppress(OSError),
             socket.socket() as tcp,

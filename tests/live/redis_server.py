@@ -1,7 +1,6 @@
 """Real Redis servers and Sentinels on free loopback ports."""
 
 import signal
-import socket
 import subprocess
 import time
 from contextlib import suppress
@@ -13,11 +12,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from rp_module.passport.authority import issue, make_ca
-
-
-def _free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+from tests.live.servers import free_port
 
 
 class RedisServer:
@@ -26,7 +21,7 @@ class RedisServer:
     arguments = ()
 
     def __init__(self, directory, *settings, password=None):
-        self.port = _free_port()
+        self.port = free_port()
         self.directory = directory / f"redis-{self.port}"
         self.directory.mkdir(parents=True)
         self.settings = [f"port {self.port}", "bind 127.0.0.1", *settings]
@@ -46,7 +41,7 @@ class RedisServer:
         root, own = self.directory / "ca.pem", self.directory / "own.pem"
         root.write_bytes(ca.chain_pem)
         own.write_bytes(holder.key_pem + holder.chain_pem)
-        port = _free_port()
+        port = free_port()
         self.settings += [f"tls-port {port}", f"tls-ca-cert-file {root}"]
         self.settings += [f"tls-cert-file {own}", f"tls-key-file {own}"]
         url = self.url.replace("redis:", "rediss:").replace(f":{self.port}/", f":{port}/")

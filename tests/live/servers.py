@@ -2,11 +2,9 @@
 
 import hashlib
 import os
-import random
 import re
 import shutil
 import signal
-import socket
 import ssl
 import subprocess
 import sys
@@ -17,6 +15,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bench import machine
 from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
 from rp_module.keeper.control import ask
@@ -29,7 +28,6 @@ HOST = os.environ.get("RP_TEST_HOST", "kamailio")
 PYTHON_MODULE = os.environ.get("RP_TEST_PYTHON_MODULE", "app_python3")
 WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native")
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
-_ports_given = set()
 
 
 def rpctl(*arguments, **options):
@@ -38,20 +36,9 @@ def rpctl(*arguments, **options):
 
 
 def free_port():
-    """Free for UDP and TCP, and below the range from which the kernel hands ports out."""
+    """Each of pytest's workers has ports of its own."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8
-    while True:
-        port = random.SystemRandom().randrange(12000 + worker, 32000, 8)
-        with (
-            suppress(OSError),
-            socket.socket() as tcp,
-            socket.socket(type=socket.SOCK_DGRAM) as udp,
-        ):
-            tcp.bind(("127.0.0.1", port))
-            udp.bind(("127.0.0.1", port))
-            if port not in _ports_given:
-                _ports_given.add(port)
-                return port
+    return machine.free_port(range(12000 + worker, 32000, 8))
 
 
 def htdigest(*identities, password="secret"):
