@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Self
 
 from rp_module.phone.line import Line
 from rp_module.phone.messages import compose, response_to
@@ -26,17 +25,6 @@ class Leg:
     routes: list[str] = field(default_factory=list)
     cseq: int = 0
     branch: str = ""
-
-    @classmethod
-    def called(cls, line: Line, request: Message) -> Self:
-        return cls(
-            line,
-            address_uri(request.first("contact")),
-            request.first("to"),
-            request.first("from"),
-            request.first("call-id"),
-            routes=split_addresses(request.joined("record-route")),
-        )
 
     @property
     def contact(self) -> str:

@@ -5,7 +5,7 @@ import time
 from rp_module.phone.leg import Leg
 from rp_module.phone.line import Line
 from rp_module.phone.messages import credentials, sdp
-from rp_module.sip.uri import address_tag
+from rp_module.sip.uri import address_tag, address_uri, split_addresses
 
 PATIENCE = 10.0
 AUDIO = sdp("audio")
@@ -26,6 +26,17 @@ def values(message):
 
 def offers(message):
     return message.joined("accept-resource-priority").replace(",", " ").split()
+
+
+def called_leg(line, request):
+    return Leg(
+        line,
+        address_uri(request.first("contact")),
+        request.first("to"),
+        request.first("from"),
+        request.first("call-id"),
+        routes=split_addresses(request.joined("record-route")),
+    )
 
 
 class Phone:
@@ -95,7 +106,7 @@ class Phone:
         request = self.next(
             lambda m: m.method == method and (call is None or call.owns(m)), seconds
         )
-        end = Call(self, Leg.called(self.line, request))
+        end = Call(self, called_leg(self.line, request))
         end.request = request
         return end
 

@@ -5,7 +5,7 @@ import time
 from rp_module.phone.leg import Leg
 from rp_module.phone.messages import response_to
 from rp_module.sip.uri import address_tag
-from tests.live.phones import AUDIO
+from tests.live.phones import AUDIO, called_leg
 
 NEVER = float("inf")
 
@@ -118,7 +118,7 @@ class Call:
         if self.callee:
             return
         self._arrived, self._invite = time.monotonic(), invite
-        self.callee = Leg.called(line, invite)
+        self.callee = called_leg(line, invite)
         self._send(self.callee, self.callee.response(invite, "180 Ringing"))
         if self.plot.ending not in ("cancel", "no answer"):
             self._traffic.after(self.plot.rings, self._pick_up)
