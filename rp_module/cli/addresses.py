@@ -9,7 +9,8 @@ import click
 
 from rp_module.sip.uri import parse_uri
 
-_ENDPOINT = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9.-]+)):([0-9]{1,5})")
+_NAME = r"[A-Za-z0-9-]{1,63}(?:\.[A-Za-z0-9-]{1,63})*\.?"
+_ENDPOINT = re.compile(rf"(?:\[([0-9a-fA-F:.]+)\]|({_NAME})):([0-9]{{1,5}})")
 TRANSPORTS = ("udp", "tcp", "tls")
 
 
@@ -67,3 +68,16 @@ def sip_uri(text: str) -> str:
     if not parse_uri(text).host or not re.fullmatch(r"[!#%-\[\]-~]+", text):
         raise click.BadParameter(f"{text!r} is not a SIP URI; write it like sip:127.0.0.1:5080")
     return text
+
+
+def ip_address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text.strip("[]")))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not an IP address; write it like 10.0.0.1") from None
+
+
+def request_uri(typed: str) -> str:
+    """From a URI, user@host, a name or a number, which may have spaces."""
+    text = "".join(typed.split()) or "callee"
+    return text if ":" in text else f"sip:{text}" if "@" in text else f"sip:{text}@example.com"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from rp_module.cli.addresses import Listener, sip_address
+from rp_module.cli.addresses import Listener, ip_address, request_uri, sip_address
 from rp_module.cli.options import ANY_PATH
 from rp_module.phone.leg import Leg
 from rp_module.phone.line import Line
@@ -23,10 +23,11 @@ _SHOWN = (
     "X-Received-Priority",
 )
 _FIRST_RETRANSMISSION = 0.5
+_SECONDS = click.FloatRange(0, 7 * 86400)
 
 
 @click.command()
-@click.argument("uri", default="sip:callee@example.com")
+@click.argument("uri", type=request_uri, default="sip:callee@example.com")
 @click.option(
     "--proxy",
     type=sip_address,
@@ -40,10 +41,19 @@ _FIRST_RETRANSMISSION = 0.5
 @click.option("--user", metavar="NAME@DOMAIN", help="The caller; with --password, for digest.")
 @click.option("--password", envvar="RP_PASSWORD", help="Also read from RP_PASSWORD.")
 @click.option("--header", "-H", multiple=True, metavar="LINE", help="One more header line.")
-@click.option("--source", metavar="ADDRESS", help="The local address to call from.")
-@click.option("--hold", default=0.0, metavar="SECONDS", help="How long to stay on the line.")
 @click.option(
-    "--timeout", default=40.0, show_default=True, metavar="SECONDS", help="For an answer."
+    "--source", type=ip_address, metavar="ADDRESS", help="The local address to call from."
+)
+@click.option(
+    "--hold", type=_SECONDS, default=0.0, metavar="SECONDS", help="How long to stay on the line."
+)
+@click.option(
+    "--timeout",
+    type=_SECONDS,
+    default=40.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="For an answer.",
 )
 @click.option("--tls-ca", type=ANY_PATH, metavar="FILE", help="Verifies the proxy's certificate.")
 def call(
@@ -61,8 +71,7 @@ def call(
     tls_ca: Path | None,
 ) -> None:
     """Place a test call to URI, or to a number. Exits 0 if it is answered."""
-    name, _, domain = (user or "caller").partition("@")
-    uri = uri if ":" in uri else f"sip:{uri}" if "@" in uri else f"sip:{uri}@example.com"
+    name, _, domain = (user or "caller").removeprefix("sip:").partition("@")
     extra = [*header, *(["Require: resource-priority"] if require else [])]
     try:
         tls = ssl.create_default_context(cafile=tls_ca) if proxy.transport == "tls" else None

@@ -10,28 +10,23 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress as ProgressBar
 
+from rp_module.cli.options import ANY_PATH, host_option
 from rp_module.policy.faults import PolicyError
-from rp_module.policy.loader import REFUSED_KEYS, load_policy
+from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Policy
 from rp_module.policy.tables.roster import Progress
 
 
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path, readable=False))
-@click.option(
-    "--host",
-    type=click.Choice(list(REFUSED_KEYS)),
-    default="kamailio",
-    show_default=True,
-    help="The SIP server that will run the policy.",
-)
+@click.argument("file", type=ANY_PATH)
+@host_option
 def check(file: Path, host: str) -> None:
     """Check a policy and its tables, and list every fault."""
     policy = load_with_progress(file, host)
     click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
 
 
-def load_with_progress(file: Path, host: str) -> Policy:
+def load_with_progress(file: Path, host: str = "kamailio") -> Policy:
     """Lists the faults and exits, if there are any."""
     try:
         with _progress() as progress:

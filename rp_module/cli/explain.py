@@ -1,7 +1,6 @@
 """rpctl explain: what a policy would do with a request, and why."""
 
 import io
-import ipaddress
 import json
 import sys
 import time
@@ -14,7 +13,7 @@ import click
 from rich.console import Console
 from rich.progress import Progress
 
-from rp_module.cli.addresses import Endpoint, endpoint, sip_uri
+from rp_module.cli.addresses import Endpoint, endpoint, ip_address, request_uri, sip_uri
 from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import ANY_PATH, host_option, policy_option
 from rp_module.decision.request import Sender
@@ -24,14 +23,7 @@ from rp_module.explanation.capture import is_capture, read_capture
 from rp_module.explanation.pasted import read_pasted
 from rp_module.explanation.rehearsal import Rehearsal
 from rp_module.hosts.subscribers import Subscribers, SubscribersError
-from rp_module.sip.message import Message, decode
-
-
-def _ip_address(text: str) -> str:
-    try:
-        return str(ipaddress.ip_address(text.strip("[]")))
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not an IP address; write it like 10.0.0.1") from None
+from rp_module.sip.message import Message
 
 
 @click.command()
@@ -43,7 +35,7 @@ def _ip_address(text: str) -> str:
 @click.option("--method", help="[default: INVITE]")
 @click.option("--require", is_flag=True, help="Add Require: resource-priority.")
 @click.option("--header", "-H", multiple=True, metavar="LINE", help="One more header line.")
-@click.option("--source", type=_ip_address, metavar="ADDRESS", help="Where the request comes from.")
+@click.option("--source", type=ip_address, metavar="ADDRESS", help="Where the request comes from.")
 @click.option("--tls-name", metavar="NAME", help="In the sender's verified certificate.")
 @click.option("--user", metavar="NAME@DOMAIN", help="The caller, as digest has verified it.")
 @click.option(
@@ -125,8 +117,7 @@ def explain(
 
 
 def _described(method: str | None, to: str | None, caller: str | None, lines: list[str]) -> Arrival:
-    uri = "".join((to or "").split()) or "callee"
-    uri = uri if ":" in uri else f"sip:{uri}" if "@" in uri else f"sip:{uri}@example.com"
+    uri = request_uri(to or "")
     parties = [f"From: <{caller or 'sip:caller@example.com'}>", f"To: <{uri}>"]
     return Arrival(Message("\n".join([f"{method or 'INVITE'} {uri} SIP/2.0", *lines, *parties])))
 
@@ -139,7 +130,7 @@ def _read(path: Path) -> Iterator[Arrival]:
         with _opened(path) as file:
             captured = is_capture(file.read(4))
             file.seek(0)
-            yield from read_capture(file, warn) if captured else read_pasted(decode(file.read()))
+            yield from read_capture(file, warn) if captured else read_pasted(file.read())
     except OSError as error:
         raise InputError(
             f"cannot read {path} ({error.strerror}); name a capture or a text file"

@@ -10,13 +10,12 @@ from typing import Any, BinaryIO
 import dpkt
 
 from rp_module.explanation.arrival import REQUEST_LINE, Arrival, InputError
-from rp_module.sip.message import Message, decode
+from rp_module.sip.message import Message, content_length, decode
 
 _MAGIC_NUMBERS = (0xA1B2C3D4, 0xA1B23C4D, 0x0A0D0D0A)
 _LARGEST_MESSAGE = 1 << 16
 _MOST_EARLY_SEGMENTS = 16  # with more behind a gap, the capture has missed a segment
 _START_LINE = re.compile(rb"(?:[A-Z]{3,16} \S+ SIP/2\.0|SIP/2\.0 \d{3} [^\r\n]*)\r\n")
-_CONTENT_LENGTH = re.compile(rb"\n(?:content-length|l)[ \t]*:[ \t]*(\d{1,9})", re.IGNORECASE)
 _TRANSPORTS = {dpkt.ip.IP_PROTO_UDP: dpkt.udp.UDP, dpkt.ip.IP_PROTO_TCP: dpkt.tcp.TCP}
 _DAMAGE = (dpkt.Error, struct.error, ValueError, IndexError, AttributeError, RecursionError)
 
@@ -55,7 +54,7 @@ def read_capture(file: BinaryIO, warn: Callable[[str], None]) -> Iterator[Arriva
         else:
             continue
         for text in map(decode, messages):
-            if REQUEST_LINE.match(text):
+            if REQUEST_LINE.match(text.lstrip("\r\n")):
                 source, host = (str(ipaddress.ip_address(a)) for a in (packet.src, packet.dst))
                 yield Arrival(Message(text), time, source, (host, segment.dport))
     if cut_short:
@@ -158,8 +157,7 @@ class _Stream:
     def _messages(self) -> Iterator[bytes]:
         while start := _START_LINE.search(self._data):
             head, blank, _ = self._data[start.start() :].partition(b"\r\n\r\n")
-            length = _CONTENT_LENGTH.search(head)
-            end = start.start() + len(head + blank) + (int(length[1]) if length else 0)
+            end = start.start() + len(head + blank) + content_length(head)
             if not blank or end > len(self._data):
                 break
             yield self._data[start.start() : end]

@@ -1,4 +1,4 @@
-"""SIP requests in text, as people copy it from sngrep or a log."""
+"""SIP requests in text, as people copy it from sngrep, ngrep or a log."""
 
 import re
 import textwrap
@@ -7,7 +7,8 @@ from contextlib import suppress
 from datetime import datetime
 
 from rp_module.explanation.arrival import REQUEST_LINE, Arrival
-from rp_module.sip.message import Message
+from rp_module.policy.text_file import marked_encoding
+from rp_module.sip.message import Message, decode
 
 # What sngrep and ngrep write above a message.
 _CAPTION = re.compile(
@@ -15,10 +16,16 @@ _CAPTION = re.compile(
     re.MULTILINE,
 )
 _CAPTION_ROOM = 400
+# ngrep -W byline shows each CR as a dot.
+_DOTTED_REQUEST_LINE = re.compile(r" SIP/2\.0\.$", re.MULTILINE)
 
 
-def read_pasted(text: str) -> Iterator[Arrival]:
-    text = textwrap.dedent(text.removeprefix("\ufeff").replace("\r\n", "\n"))
+def read_pasted(data: bytes) -> Iterator[Arrival]:
+    encoding = marked_encoding(data)  # PowerShell redirects into UTF-16
+    text = data.decode(encoding, "replace") if encoding else decode(data)
+    text = textwrap.dedent(re.sub(r"\r{0,2}\n|\r", "\n", text.removeprefix("\ufeff")))
+    if _DOTTED_REQUEST_LINE.search(text):
+        text = text.replace(".\n", "\n")
     starts = [line.start() for line in re.finditer("^", text, re.MULTILINE)]
     starts = [start for start in starts if REQUEST_LINE.match(text, start)]
     for start, end in zip(starts, [*starts[1:], len(text)], strict=False):

@@ -8,7 +8,8 @@ from rp_module.sip.message import Message
 
 
 def answer(line: Line, request: Message) -> None:
-    if request.status or request.method == "ACK":
+    # Without a Via it is a keep-alive, or no SIP at all.
+    if "via" not in request.fields or request.status or request.method == "ACK":
         return
     if request.method != "INVITE":
         line.send(response_to(request, "200 OK", "callee"))

@@ -6,10 +6,9 @@ import ssl
 import time
 from typing import Self
 
-from rp_module.sip.message import Message, decode, encode
+from rp_module.sip.message import Message, content_length, decode, encode
 
 _HEAD = re.compile(rb"[\r\n]*(.+?\r\n\r\n)", re.DOTALL)
-_CONTENT_LENGTH = re.compile(rb"\n(?:content-length|l)[ \t]*:[ \t]*(\d+)", re.IGNORECASE)
 
 
 class Line:
@@ -88,8 +87,7 @@ class Line:
         head = _HEAD.match(self._buffer)
         if not head:
             return b""
-        length = _CONTENT_LENGTH.search(head[1])
-        end = head.end() + (int(length[1]) if length else 0)
+        end = head.end() + content_length(head[1])
         if len(self._buffer) < end:
             return b""
         data, self._buffer = self._buffer[head.start(1) : end], self._buffer[end:]

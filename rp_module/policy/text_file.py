@@ -49,10 +49,14 @@ def _read(path: Path, most_bytes: int) -> bytes:
         ) from None
 
 
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark names."""
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
+    if encoding := marked_encoding(data):
+        return data.decode(encoding)
     head = data[:256]
     if head.count(0) > len(head) // 4:
         return data.decode("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le")

@@ -17,6 +17,7 @@ _BLANK_LINE = re.compile(r"\n(?:\r\n?|\n)")
 _SPACE = re.compile(r"[ \t\r]+")
 # message-header = field-name HCOLON field-value, where a line that starts with a space continues it
 _FIELD = re.compile(r"\n([^\s:]++)[ \t]*+:[ \t]*+(.*+(?:\n[ \t].*+)*+)")
+_CONTENT_LENGTH = re.compile(rb"\n(?:content-length|l)[ \t]*:[ \t]*(\d{1,9})", re.IGNORECASE)
 
 
 def decode(data: bytes) -> str:
@@ -25,6 +26,12 @@ def decode(data: bytes) -> str:
 
 def encode(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
+
+
+def content_length(head: bytes) -> int:
+    """How much of a stream, after this header, belongs to the message."""
+    length = _CONTENT_LENGTH.search(head)
+    return int(length[1]) if length else 0
 
 
 class Message:

@@ -94,6 +94,23 @@ def test_text_from_sngrep_gives_each_request_its_source(explain):
     assert outcomes(explain("-", "--json", input=text)) == [("a", "accepted"), ("b", "forbidden")]
 
 
+@pytest.mark.parametrize(
+    ("encoding", "line_end"),
+    [("utf-16", "\r\n"), ("utf-8-sig", "\r\r\n"), ("utf-8", "\r"), ("utf-8", ".\n")],
+    ids=["powershell", "converted twice", "bare cr", "ngrep"],
+)
+def test_text_is_read_as_other_programs_save_it(explain, encoding, line_end):
+    caption = f"U 2025/03/01 12:00:00.123456 {CORE}:5060 -> {PROXY}:5060 #1\n"
+    text = caption + invite("a", FLASH).decode().replace("\r\n", line_end)
+    [line] = lines(explain("-", "--json", input=text.encode(encoding)))
+    assert (line["call_id"], line["source"], line["values"]) == ("a", CORE, ["dsn.flash"])
+
+
+def test_a_captured_request_may_follow_a_line_end(explain, tmp_path):
+    capture = write_capture(tmp_path / "a.pcap", [packet(udp(b"\r\n" + invite("a", FLASH)), CORE)])
+    assert outcomes(explain(capture, "--json")) == [("a", "accepted")]
+
+
 def test_indented_text_with_stray_bytes_is_read_and_shown_harmlessly(explain):
     text = b"  " + invite("\x1b[2J", "Subject: Jos\xe9", FLASH).replace(b"\r\n", b"\n  ")
     shown = explain("-", "--source", CORE, input=text).stdout
