@@ -9,6 +9,9 @@ from pathlib import Path
 
 import click
 
+from rp_module.cli.check import load_with_progress
+from rp_module.cli.options import policy_option
+from rp_module.decision.dialled import DialPlan
 from rp_module.passport.authority import make_ca, make_signer
 from rp_module.passport.download import Downloader
 from rp_module.passport.failures import PassportError
@@ -19,14 +22,12 @@ from rp_module.passport.identity import (
     split_header,
 )
 from rp_module.passport.signer import Signer
-from rp_module.passport.urls import parse_url
 from rp_module.passport.verifier import Call, Verifier
-from rp_module.policy.faults import PolicyError
-from rp_module.policy.loader import load_policy
+from rp_module.policy.certificate_urls import parse_url
 from rp_module.policy.model import Policy
 from rp_module.sip import message
 from rp_module.sip.rvalue import parse_marking
-from rp_module.sip.uri import is_sos_urn, parse_number, parse_uri
+from rp_module.sip.uri import parse_number, parse_uri
 
 _FIELD_NAME = re.compile(r"^\s*(?:identity|y)\s*:", re.IGNORECASE)
 _TRIAL_POLICY = """\
@@ -47,9 +48,6 @@ passport:
     namespaces: [esnet, ets, wps]
 """
 
-_policy = click.option(
-    "--policy", "policy_path", required=True, type=Path, metavar="FILE", help="The policy file."
-)
 _caller = click.option("--from", "caller", required=True, help="The caller's URI or number.")
 _callee = click.option("--to", "callee", required=True, help="The URI or number in To.")
 _callback = click.option("--callback", is_flag=True, help="The call has Priority: psap-callback.")
@@ -97,7 +95,7 @@ def decode(identity: str) -> None:
 
 @passport.command()
 @click.argument("identity")
-@_policy
+@policy_option
 @_caller
 @_callee
 @click.option("--request-uri", help="Where the call goes. [default: as --to]")
@@ -108,7 +106,7 @@ def decode(identity: str) -> None:
 @_at
 def verify(
     identity: str,
-    policy_path: Path,
+    policy: Path,
     caller: str,
     callee: str,
     request_uri: str | None,
@@ -121,12 +119,12 @@ def verify(
     IDENTITY is the header, its value, or - for standard input. A certificate that is not
     preloaded is fetched, if the policy allows its URL.
     """
-    policy = _load(policy_path)
-    if policy.passport is None or not policy.passport.authorities:
-        raise click.ClickException(f"{policy_path} has no passport.authorities to verify against.")
-    verifier = Verifier(policy.passport, Downloader(policy.passport.https_ca))
+    loaded = load_with_progress(policy)
+    if loaded.passport is None or not loaded.passport.authorities:
+        raise click.ClickException(f"{policy} has no passport.authorities to verify against.")
+    verifier = Verifier(loaded.passport, Downloader(loaded.passport.https_ca))
     header = _read_header(identity)
-    call = _call(policy, caller, callee, request_uri or callee, callback)
+    call = _call(loaded, caller, callee, request_uri or callee, callback)
     now = time.time() if at is None else at
     # With no values a token fails before its certificate is needed, and says what it claims.
     marked = _read_values(values) or verifier.verify(header, call, now).values
@@ -139,14 +137,14 @@ def verify(
 
 
 @passport.command()
-@_policy
+@policy_option
 @_caller
 @_callee
 @click.option("--value", "values", multiple=True, required=True, help="An r-value to sign.")
 @_callback
 @_at
 def sign(
-    policy_path: Path,
+    policy: Path,
     caller: str,
     callee: str,
     values: tuple[str, ...],
@@ -154,17 +152,17 @@ def sign(
     at: int | None,
 ) -> None:
     """Print the value of an Identity header, signed with the policy's key."""
-    policy = _load(policy_path)
-    signing = policy.passport.sign if policy.passport else None
+    loaded = load_with_progress(policy)
+    signing = loaded.passport.sign if loaded.passport else None
     if signing is None:
-        raise click.ClickException(f"{policy_path} has no passport.sign to sign with.")
+        raise click.ClickException(f"{policy} has no passport.sign to sign with.")
     marked = _read_values(values)
     for value in marked:
-        if value not in policy.levels or policy.levels[value].namespace not in signing.namespaces:
+        if value not in loaded.levels or loaded.levels[value].namespace not in signing.namespaces:
             raise click.ClickException(f"{value} is not a value of passport.sign.namespaces.")
-    if callback and not any(policy.levels[value].namespace == "esnet" for value in marked):
+    if callback and not any(loaded.levels[value].namespace == "esnet" for value in marked):
         raise click.ClickException("--callback needs an esnet value.")
-    call = _call(policy, caller, callee, callee, callback)
+    call = _call(loaded, caller, callee, callee, callback)
     header = Signer(signing).sign(marked, call, callback, time.time() if at is None else at)
     if header is None:
         raise click.ClickException("There is nothing to sign without a value, caller and callee.")
@@ -207,13 +205,6 @@ def make_test_ca(directory: Path, x5u: str, days: int) -> None:
         raise click.ClickException(f"Cannot write to {directory}: {error.strerror}.") from None
 
 
-def _load(path: Path) -> Policy:
-    try:
-        return load_policy(path)
-    except PolicyError as error:
-        raise click.ClickException(str(error)) from None
-
-
 def _read_header(argument: str) -> str:
     if argument == "-":
         argument = message.decode(sys.stdin.buffer.read())
@@ -240,6 +231,6 @@ def _read_uri(text: str) -> str:
 def _call(policy: Policy, caller: str, callee: str, request_uri: str, callback: bool) -> Call:
     to, target = _read_uri(callee), _read_uri(request_uri)
     numbers = policy.emergency.numbers
-    emergency = is_sos_urn(target) or parse_uri(target).number in numbers
+    emergency = DialPlan(policy).classify(target).emergency
     origins = (parse_uri(_read_uri(caller)),)
     return Call(origins, parse_uri(to), to, target, emergency, frozenset(), callback, numbers)

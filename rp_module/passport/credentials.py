@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from rp_module.passport.chain import Credential, validate_chain
 from rp_module.passport.failures import Failure, PassportError, quoted
-from rp_module.passport.urls import is_under
+from rp_module.policy.certificate_urls import is_under
 from rp_module.policy.model import Authority
 
 _MOST_REMEMBERED = 1024

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from rp_module.passport.chain import MOST_CERTIFICATES, UNREADABLE
 from rp_module.passport.credentials import Lookup
 from rp_module.passport.failures import quoted
-from rp_module.passport.urls import HttpsUrl, parse_url
+from rp_module.policy.certificate_urls import HttpsUrl, parse_url
 
 LARGEST_CHAIN = 32 * 1024
 TIMEOUT_SECONDS = 3.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from rp_module.passport.cache import CertificateCache, Entry
 from rp_module.passport.credentials import Lookup
 from rp_module.passport.download import TIMEOUT_SECONDS, Downloader
-from rp_module.passport.urls import is_under, parse_url
+from rp_module.policy.certificate_urls import is_under, parse_url
 from rp_module.policy.model import Passport
 
 _log = logging.getLogger(__name__)

@@ -1,5 +1,6 @@
 """`make fuzz`: each parser under atheris. An input that fails is kept in build/fuzz."""
 
+import itertools
 import random
 import subprocess
 import sys
@@ -11,12 +12,13 @@ from pathlib import Path
 import atheris
 import click
 
-with atheris.instrument_imports(include=["rp_module.sip", "rp_module.passport", "tests.fuzz"]):
+with atheris.instrument_imports(include=["rp_module", "tests"]):
     from rp_module.sip.message import decode, encode
     from tests.fuzz.targets import TARGETS
 
 _LARGEST_MESSAGE = 65536
 _STRETCH_ONE_IN = 200
+_NOISE_SECONDS = 0.02
 
 
 def _check_growth(target, text, generator):
@@ -24,17 +26,20 @@ def _check_growth(target, text, generator):
     start = generator.randrange(len(text))
     piece = text[start : start + generator.choice([1, 1, 2, 3, 5, 12, 30])]
 
+    extra = itertools.count()  # another length each time, so that no cache answers
+
     def seconds(size, tries):
         def read():
-            # Of another length each time, so that no cache answers.
-            count = size // len(piece) + generator.randrange(32)
+            count = size // len(piece) + next(extra)
             target.read(text[:start] + piece * count + text[start:])
 
         return min(timeit.repeat(read, timer=time.process_time, number=1, repeat=tries))
 
-    if seconds(_LARGEST_MESSAGE, 1) > 0.01:
+    if seconds(_LARGEST_MESSAGE, 1) > _NOISE_SECONDS:
         large, small = seconds(_LARGEST_MESSAGE, 3), seconds(_LARGEST_MESSAGE // 8, 3)
-        assert large < max(0.01, 24 * small), f"{large:.3f} s for {piece!a} repeated at {start}"
+        assert large < max(_NOISE_SECONDS, 24 * small), (
+            f"{large:.3f} s for {piece!a} repeated at {start}"
+        )
 
 
 def _fuzz(name, seconds):

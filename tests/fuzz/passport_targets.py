@@ -12,7 +12,7 @@ from cryptography import x509
 from rp_module.passport import identity, parties
 from rp_module.passport.constraints import JWT_CLAIM_CONSTRAINTS, read_constraints
 from rp_module.passport.failures import PassportError
-from rp_module.passport.urls import is_under
+from rp_module.policy.certificate_urls import is_under
 from rp_module.sip.message import encode
 from rp_module.sip.uri import parse_uri
 from tests.fuzz.sip_targets import QUOTED, TOKEN

@@ -10,6 +10,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
+from rp_module.policy.certificate_urls import parse_url
 from rp_module.policy.document import AuthorityKeys, PassportKeys, SigningKeys
 from rp_module.policy.faults import BadValueError, shown
 from rp_module.policy.model import Authority, Passport, Signing
@@ -75,8 +76,13 @@ def _url(text: str) -> str:
 
 
 def _url_prefix(text: str) -> str:
+    if not parse_url(_url(text)):
+        raise BadValueError(
+            f"no certificate would be fetched from under {shown(text)}",
+            "write a host and a plain path, without ?, ;, /.. or an escaped . / \\ or %",
+        )
     # Without its slash, https://example.net would also admit https://example.net.evil.test.
-    return text if "/" in _url(text).removeprefix("https://") else f"{text}/"
+    return text if "/" in text.removeprefix("https://") else f"{text}/"
 
 
 def _pem(check: Callable[[bytes, str], object], file: str | None, place: Place) -> bytes:

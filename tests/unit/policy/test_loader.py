@@ -157,6 +157,8 @@ def test_passport(with_pem_files):
         ("sign: {key: good.key, x5u: 'https://a/$fu'}", "not an https URL"),
         ("authorities: [{ca: good.key}]", "no readable certificate"),
         ("authorities: [{ca: good.pem, x5u: 'http://a/'}]", "not an https URL"),
+        ("authorities: [{ca: good.pem, x5u: 'https://a/get?id='}]", "would be fetched"),
+        ("authorities: [{ca: good.pem, x5u: 'https://a/b%2Fc/'}]", "would be fetched"),
         ("authorities: [{ca: good.pem, certificates: {'https://a/': p384.pem}}]", "no P-256 key"),
     ],
 )

@@ -1,6 +1,6 @@
 import pytest
 
-from rp_module.passport.urls import is_under
+from rp_module.policy.certificate_urls import is_under
 
 
 @pytest.mark.parametrize(
