@@ -19,6 +19,7 @@ class Subscriber(NamedTuple):
     realm: str
     ha1: str
     identity: str
+    username: str
 
 
 class Subscribers:
@@ -47,5 +48,5 @@ class Subscribers:
             found = {name.lower(): text or bare for name, text, bare in _PARAMETER.findall(line)}
             user, realm = found.get("username", ""), found.get("realm", "")
             if ha1 := self._hashes.get((user, realm)):
-                return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}")
+                return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}", user)
         return None

@@ -78,6 +78,37 @@ def test_no_marking_gets_an_emergency_call_refused_or_challenged(proxy, marks, s
     assert values(proxy.passes(call)) == ["esnet.1"]
 
 
+NAMED = 'Digest username="alice", realm="example.com"'
+WHOLE = f'{NAMED}, nonce="n", uri="{SOS}", response="{"0" * 32}"'
+BAD_CREDENTIALS = {
+    "wrong": [WHOLE],
+    "only a name": [NAMED],
+    "no nonce": [WHOLE.replace("nonce", "other")],
+    "no uri": [WHOLE.replace("uri", "other")],
+    "no response": [WHOLE.replace("response", "other")],
+    "no count": [f'{WHOLE}, qop=auth, cnonce="c"'],
+    "no cnonce": [f"{WHOLE}, qop=auth, nc=00000001"],
+    "another qop": [f'{WHOLE}, qop=auth-int, nc=00000001, cnonce="c"'],
+    "another algorithm": [f"{WHOLE}, algorithm=SHA-256"],
+    "open quote": [f'{WHOLE}, opaque="x'],
+    "escaped quote": [f'{WHOLE}, opaque="x\\",y"'],
+    "last comma": [f"{WHOLE},"],
+    "no value": [f"{WHOLE}, opaque="],
+    "stray bytes": [WHOLE.replace('"n"', '"\udcff\0"')],
+    "after a broken line": ["Digest broken", WHOLE],
+    "after an incomplete line": ['Digest realm="EXAMPLE.com"', WHOLE],
+    "after another scheme": ["Bearer token", WHOLE],
+}
+
+
+@pytest.mark.parametrize("lines", BAD_CREDENTIALS.values(), ids=BAD_CREDENTIALS)
+def test_bad_credentials_count_as_none(proxy, lines):
+    headers = [f"Proxy-Authorization: {line}" for line in lines]
+    assert values(proxy.passes(proxy.phone().send("esnet.4", *headers, uri=SOS))) == ["esnet.1"]
+    assert values(proxy.passes(proxy.phone().send(None, *headers))) == []
+    proxy.phone().send("esnet.4", *headers).response(407)
+
+
 def test_the_same_marking_on_another_call_is_challenged(proxy):
     assert proxy.phone().send("esnet.4").response().status == 407
 

@@ -1,12 +1,16 @@
 """Where OpenSIPS's own ways could get between a call and the policy."""
 
+import ssl
 import subprocess
 
 import pytest
+from cryptography import x509
 
 from rp_module.cli.proxy_setup import find_server
+from rp_module.phone.messages import credentials
 from rp_module.shipped import SHIPPED
 from tests.live.phones import until, values
+from tests.live.tls import Authority
 
 pytestmark = pytest.mark.opensips
 
@@ -18,6 +22,12 @@ POLICY = f"""
     peers: {{core: {{addresses: [{CORE}], allow: [dsn.flash, ets.0], unauthorized: strip}}}}
     routes: [{{pool: trunk}}]
     pools: {{trunk: {{capacity: 1, preempt: true, queue: {{length: 5}}}}}}
+"""
+CALLERS = """
+    version: 1
+    namespaces: [dsn]
+    peers: {named: {tls_names: [core.example.net], allow: [dsn.flash]}}
+    users: [{id: "sip:chief@example.com", allow: [dsn.flash]}]
 """
 INCLUDE = 'include_file "resource-priority.cfg"\n'
 
@@ -116,3 +126,44 @@ def test_naming_realms_lets_a_script_challenge(start_proxy):
     for domain, realm in (("example.com", "example.com"), ("example", "first.example")):
         challenge = proxy.phone().send("ets.0", caller=f"sip:alice@{domain}").response(407)
         assert f'realm="{realm}"' in challenge.first("proxy-authenticate")
+
+
+def send_with_last_header(phone, last, *headers):
+    """Of several credentials, OpenSIPS looks at the first, and at the header's very last line."""
+    call = phone.prepare()
+    call._last = "INVITE", (), ""
+    text = call.leg.request("INVITE", ["Resource-Priority: dsn.flash", *headers], "")
+    phone.line.send(text.replace("\r\n\r\n", f"\r\n{last}\r\n\r\n"))
+    return call
+
+
+def test_credentials_pass_once_whatever_stands_before_them(start_proxy):
+    proxy = start_proxy(CALLERS, subscribers=["chief@example.com"])
+    phone = proxy.phone()
+
+    def fresh():
+        challenge = phone.send("dsn.flash").response(407)
+        return credentials(challenge, "INVITE", "sip:bob@example.com", "chief", "secret")
+
+    proof = fresh()
+    assert values(proxy.passes(phone.send("dsn.flash", proof))) == ["dsn.flash"]
+    other = proof.replace('realm="example.com", nonce="', 'realm="example.net", nonce="x')
+    send_with_last_header(phone, proof, other).response(407)
+    for first in (other, "Proxy-Authorization: Bearer token"):
+        assert values(proxy.passes(send_with_last_header(phone, fresh(), first))) == ["dsn.flash"]
+
+
+def test_a_certificates_name_is_read_whole(start_proxy, tmp_path):
+    authority = Authority(tmp_path)
+    proxy = start_proxy(CALLERS, listen=("tls", "udp"), options=authority.serve_options())
+
+    def call(subject, alternative):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.load_cert_chain(authority.issue(subject, alternative))
+        return proxy.phone(tls=context).send("dsn.flash")
+
+    call("other", x509.DNSName("core.example.net\0.example.org")).response(403)
+    call("core.example.net", x509.DNSName("other.example.net")).response(403)
+    by_subject = call("core.example.net", x509.RFC822Name("core@example.net"))
+    assert values(proxy.passes(by_subject)) == ["dsn.flash"]

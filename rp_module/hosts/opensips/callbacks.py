@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from rp_module.hosts.host import Next
+from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.opensips.timer import OpensipsTimer
 from rp_module.hosts.opensips.worker import OpensipsWorker, Retransmission
@@ -123,9 +124,11 @@ class Callbacks:
     def rp_subscriber(self, script: Script) -> int:
         self._host.begin(script)
         subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())
-        if not subscriber:
+        if not subscriber or not (use := nonce_use(self._host.message(), subscriber)):
             return -1
         script.set_pseudoVar("$var(realm)", subscriber.realm)
+        script.set_pseudoVar("$var(username)", subscriber.username)
+        script.set_pseudoVar("$var(nonce_use)", use)
         script.set_pseudoVar("$var(ha1)", subscriber.ha1)
         script.set_pseudoVar("$var(identity)", subscriber.identity)
         return 1

@@ -90,7 +90,9 @@ class OpensipsWorker:
         if read(script, "$tls_peer_verified") != "1":
             return ()
         # The subject counts only in a certificate without DNS names (RFC 5922 section 7.1).
-        return (read(script, "$tls_peer_san_hostname") or read(script, "$tls_peer_subject_cn"),)
+        # Each is read whole, or a NUL in it would leave another's name.
+        name = read_long(script, "tls_peer_san_hostname")
+        return (name or read_long(script, "tls_peer_subject_cn"),)
 
     def flow(self) -> tuple[str, str]:
         address = f"[{self._address}]" if ":" in self._address else self._address
