@@ -12,6 +12,7 @@ from rp_module.hosts.sockets import WANTED_BUFFER
 from rp_module.shipped import SHIPPED
 
 _MOST_READS = 64  # for one message; with the default of 4, a large one can lose its connection
+_INCLUDE = re.compile(r'^include_file "(.*)"$', re.MULTILINE)
 MODULES = (
     *("tm", "sl", "signaling", "rr", "maxfwd", "auth", "sipmsgops", "cfgutils", "cachedb_local"),
     *("mqueue", "event_routing", "mi_script", "python"),
@@ -33,7 +34,10 @@ def version_of(binary: str) -> tuple[int, ...]:
 
 
 def command(setup: ProxySetup) -> list[str]:
-    binary = require_server("opensips", "install OpenSIPS 3.6 with its python and auth modules")
+    binary = require_server(
+        "opensips",
+        "install OpenSIPS 3.6 with its python module, and add its sbin directory to PATH",
+    )
     modules = module_directory(binary)
     if modules is None:
         raise click.ClickException(
@@ -58,7 +62,7 @@ def command(setup: ProxySetup) -> list[str]:
             if transport != "udp"
         ),
         *(_tls_lines(setup.tls) if setup.tls else ()),
-        f"include_file {quoted(SHIPPED / 'opensips' / 'proxy.cfg')}",
+        _with_includes(SHIPPED / "opensips" / "proxy.cfg"),
         f'modparam("python", "script_name", {quoted(setup.script)})',
         _variable("next_hop", setup.next_hop),
     ]
@@ -68,6 +72,11 @@ def command(setup: ProxySetup) -> list[str]:
     config.write_text("\n".join(lines) + "\n")
     memory = ["-a", "F_MALLOC", "-m", str(setup.memory), "-M", "16"]
     return [binary, "-F", "-f", str(config), "-w", str(setup.directory), *memory]
+
+
+def _with_includes(path: Path) -> str:
+    """OpenSIPS would look for them in the working directory first, and take any of that name."""
+    return _INCLUDE.sub(lambda line: _with_includes(path.parent / line[1]), path.read_text())
 
 
 def _variable(name: str, value: str) -> str:

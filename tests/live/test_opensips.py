@@ -167,3 +167,10 @@ def test_a_certificates_name_is_read_whole(start_proxy, tmp_path):
     call("core.example.net", x509.DNSName("other.example.net")).response(403)
     by_subject = call("core.example.net", x509.RFC822Name("core@example.net"))
     assert values(proxy.passes(by_subject)) == ["dsn.flash"]
+
+
+def test_the_whole_proxy_takes_no_include_from_the_working_directory(start_proxy):
+    proxy = start_proxy(POLICY, started=False)
+    for name in ("resource-priority.cfg", "rp-modules.cfg"):
+        (proxy.directory / name).write_text("of another installation\n")
+    assert values(proxy.start().passes(proxy.phone(CORE).send("ets.0"))) == ["ets.0"]

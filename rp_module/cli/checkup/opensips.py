@@ -1,31 +1,65 @@
-"""The checks of OpenSIPS."""
+"""The checks of OpenSIPS and of its cfg."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
-from rp_module.cli.checkup.finding import Finding, fault, ok, warning
+from rp_module.cli.checkup import server
+from rp_module.cli.checkup.cfg import Cfg
+from rp_module.cli.checkup.finding import Finding, fault
 from rp_module.cli.checkup.machine import check_python
 from rp_module.cli.opensips_proxy import MODULES, module_directory, version_of
 from rp_module.cli.proxy_setup import find_server
 from rp_module.policy.model import Policy
 
 _OLDEST = (3, 6)
+_REQUIRED = (
+    server.ENFORCE,
+    server.RequiredCall(
+        "RP_SCREEN",
+        ("route",),
+        "no load is shed, and the module's branch and failure routes replace the script's",
+        "first in the main route",
+    ),
+    server.RequiredCall(
+        "RP_REPLY",
+        ("onreply_route",),
+        "responses keep false marks, and no call in a pool is seen to be answered",
+        "in the onreply_route that has no name",
+    ),
+)
+_TIMERS = (
+    server.Timer(
+        "tm", "fr_inv_timeout", 120, 1, "it ends a call that is relayed to another node's queue"
+    ),
+)
 
 
 def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
     binary = find_server("opensips")
     if binary is None:
-        yield fault("opensips is not on PATH", "install OpenSIPS 3.6 with its python module")
+        yield fault(
+            "opensips is not on PATH",
+            "install OpenSIPS 3.6 with its python module, and add its sbin directory to PATH",
+        )
         return
-    version = version_of(binary)
-    release = f"OpenSIPS {'.'.join(map(str, version)) or 'of unknown version'} at {binary}"
-    yield ok(release) if version >= _OLDEST else fault(f"{release} is too old", "use 3.6 or later")
-    modules = module_directory(binary)
-    if modules is None:
+    yield server.check_release("OpenSIPS", binary, version_of(binary), _OLDEST)
+    cfg = yield from server.read_cfg(config)
+    yield from _check_modules(binary, cfg)
+    if cfg:
+        yield from server.check_routes(cfg, _REQUIRED)
+    if cfg and policy:
+        yield from server.check_timers(cfg, policy, _TIMERS)
+
+
+def _check_modules(binary: str, cfg: Cfg | None) -> Iterator[Finding]:
+    own = module_directory(binary)
+    places = (cfg.module_directories() if cfg else []) or ([own] if own else [])
+    found = {path.stem: path for place in places for path in place.glob("*.so")}
+    if not places:
         yield fault(f"{binary} has no modules beside it", "put an installed OpenSIPS on PATH")
-    elif missing := [name for name in MODULES if not (modules / f"{name}.so").exists()]:
-        yield fault(f"OpenSIPS lacks {', '.join(missing)}", f"install them into {modules}")
+    elif cfg and own and not found:
+        yield fault(f"the mpath in {cfg.path} leads to no modules", f'set mpath="{own}/"')
+    elif missing := [name for name in MODULES if name not in found]:
+        yield fault(f"OpenSIPS lacks {', '.join(missing)}", f"install them into {places[0]}")
     else:
-        yield from check_python(modules / "python.so")
-    if config:
-        yield warning(f"{config} was not examined", f"check it with: opensips -C -f {config}")
+        yield from check_python(found["python"])

@@ -1,6 +1,7 @@
 """Each check of rpctl doctor: quiet where all is well, and with a remedy where it is not."""
 
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from rp_module.shipped import SHIPPED
 
 EXAMPLES = SHIPPED / "kamailio" / "examples"
 NATIVE = (EXAMPLES / "native.cfg").read_text()
+OPENSIPS = ("--host", "opensips")
 OWN_PYTHON = "{}.{}".format(*sys.version_info)
 
 
@@ -206,21 +208,48 @@ def test_a_node_is_cut_off_from_its_cluster(site, monkeypatch):
     site.finds("warning", "east is on its own", "start Redis")
 
 
-def test_opensips_is_missing_or_lacks_a_module(site, monkeypatch):
-    def faults():
-        return [line for line in site.findings("--host", "opensips") if line.startswith("fault")]
-
-    monkeypatch.setattr(opensips, "find_server", lambda name: None)
-    assert "opensips is not on PATH" in faults()[0]
-    binary, modules = site.directory / "sbin/opensips", site.directory / "lib/opensips/modules"
+@pytest.fixture
+def opensips_site(site, monkeypatch):
+    """The same, with OpenSIPS and its example."""
+    binary, site.modules = site.directory / "sbin/opensips", site.directory / "lib/opensips/modules"
     binary.parent.mkdir()
     binary.write_text("#!/bin/sh\necho 'version: opensips 3.6.8'\n")
     binary.chmod(0o755)
-    monkeypatch.setattr(opensips, "find_server", lambda name: str(binary))
-    assert "no modules beside it" in faults()[0]
-    modules.mkdir(parents=True)
+    monkeypatch.setenv("PATH", str(binary.parent))
+    site.modules.mkdir(parents=True)
     for name in opensips.MODULES:
-        (modules / f"{name}.so").write_text(f"libpython{OWN_PYTHON}.so.1.0")
-    assert faults() == []
-    (modules / "python.so").unlink()
-    assert "lacks python" in faults()[0]
+        (site.modules / f"{name}.so").write_text(f"libpython{OWN_PYTHON}.so.1.0")
+    example = (SHIPPED / "opensips" / "examples" / "native.cfg").read_text()
+    site.config.write_text(re.sub('mpath=".*"', f'mpath="{site.modules}"', example))
+    assert site.rpctl("install", site.directory, *OPENSIPS).exit_code == 0
+    assert site.findings(*OPENSIPS) == []
+    return site
+
+
+def test_opensips_is_missing_or_lacks_a_module(opensips_site, monkeypatch):
+    site = opensips_site
+    (site.modules / "python.so").unlink()
+    site.finds("fault", "lacks python", options=OPENSIPS)
+    shutil.rmtree(site.modules)
+    assert "no modules beside it" in site.rpctl("doctor", *OPENSIPS).stdout
+    monkeypatch.setattr(opensips, "find_server", lambda name: None)
+    site.finds("fault", "opensips is not on PATH", options=OPENSIPS)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "level", "words"),
+    [
+        ("include_file", "# include_file", "fault", "does not include"),
+        ("route(RP);", "", "fault", "never calls route(RP),"),
+        ("route(RP_SCREEN);", "", "fault", "never calls route(RP_SCREEN)"),
+        ("onreply_route {", "onreply_route[OWN] {", "fault", "never calls route(RP_REPLY)"),
+        ("route(RP_BRANCH);", "", "fault", "branch route OUTGOING"),
+        ("if (route(RP_FAILURE))", "#", "fault", "failure route VOICEMAIL"),
+        ('mpath="', 'mpath="/dev/null', "fault", "leads to no modules"),
+        ("\nroute {", '\nmodparam("tm", "fr_inv_timeout", 20)\nroute {', "warning", 'out", 40)'),
+    ],
+)
+def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
+    config = opensips_site.config
+    config.write_text(config.read_text().replace(old, new))
+    opensips_site.finds(level, words, options=OPENSIPS)

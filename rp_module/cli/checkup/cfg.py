@@ -1,4 +1,4 @@
-"""Reads as much of a kamailio.cfg, or of a KEMI script, as the checks need."""
+"""Reads as much of a server's cfg, or of a KEMI script, as the checks need."""
 
 import ast
 import re
@@ -16,7 +16,7 @@ _BLOCK = re.compile(rf"""\b(\w*route)\s*(?:\[\s*"?([^\]"]*?)"?\s*\])?\s*\{{|{_ST
 _CALL = re.compile(r"""\broute(?:_if_exists)?\s*\(\s*"?([\w:.-]+)""")
 _DEEPEST_INCLUDE = 10
 _BESIDE_OURS = "rp-modules.cfg"  # tells the shipped routes from the include that leads to them
-_KEMI_CALLS = {"enforce": "RP", "branch": "RP_BRANCH", "failure": "RP_FAILURE"}
+KEMI_CALLS = {"RP": "enforce", "RP_BRANCH": "branch", "RP_FAILURE": "failure"}
 
 # For each route, such as ("failure_route", "VOICEMAIL"), the names of those that it calls.
 Calls = dict[tuple[str, str], set[str]]
@@ -114,7 +114,7 @@ def kemi_calls(script: ast.Module) -> Calls:
         if isinstance(function, ast.FunctionDef):
             callees = (node.func for node in ast.walk(function) if isinstance(node, ast.Call))
             names = {ast.unparse(callee).rpartition(".")[2] for callee in callees}
-            names |= {route for name, route in _KEMI_CALLS.items() if name in names}
+            names |= {route for route, name in KEMI_CALLS.items() if name in names}
             for kind in ("route", "branch_route", "failure_route"):
                 calls.setdefault((kind, function.name), set()).update(names)
     calls["request_route", ""] = calls.get(("route", "ksr_request_route"), set())

@@ -1,0 +1,114 @@
+"""The checks that are the same for Kamailio and OpenSIPS: the release, the routes, the timers."""
+
+import ast
+from collections.abc import Generator, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from rp_module.cli.checkup.cfg import KEMI_CALLS, Cfg, armed_in, kemi_calls, reaches
+from rp_module.cli.checkup.finding import Finding, fault, ok, warning
+from rp_module.cli.drop_in import INCLUDE
+from rp_module.policy.model import Policy
+
+
+class RequiredCall(NamedTuple):
+    route: str
+    callers: tuple[str, ...]  # the kinds of unnamed route, of which one must lead to it
+    harm: str
+    place: str
+
+
+class Timer(NamedTuple):
+    module: str
+    parameter: str
+    default: int
+    per_second: int
+    harm: str  # of a short one
+
+
+ENFORCE = RequiredCall(
+    "RP", ("request_route", "route"), "the policy is not enforced", "just before t_relay()"
+)
+_OWN_ROUTES = (
+    ("branch", "RP_BRANCH", "where peers have egress rules its calls lose their marks"),
+    ("failure", "RP_FAILURE", "its failed calls keep their places and never fail over"),
+)
+
+
+def check_release(
+    name: str, binary: str, version: tuple[int, ...], oldest: tuple[int, int]
+) -> Finding:
+    release = f"{name} {'.'.join(map(str, version)) or 'of unknown version'} at {binary}"
+    if version >= oldest:
+        return ok(release)
+    return fault(f"{release} is too old", "use {}.{} or later".format(*oldest))
+
+
+def read_cfg(path: Path | None) -> Generator[Finding, None, Cfg | None]:
+    try:
+        return Cfg(path) if path else None
+    except OSError as error:
+        stale = Path(error.filename).name == INCLUDE
+        yield fault(
+            f"cannot read {error.filename} ({error.strerror})",
+            "run rpctl install again" if stale else "correct the path or the permissions",
+        )
+        return None
+
+
+def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding]:
+    if not cfg.has_include:
+        yield fault(
+            f"{cfg.path} does not include {INCLUDE}",
+            "run rpctl install, and add the line that it prints after the modules",
+        )
+        return
+    where, text, calls = cfg.path, cfg.text, cfg.calls()
+    if kemi_script := cfg.kemi_script():
+        where = kemi_script
+        try:
+            script = ast.parse(where.read_bytes())
+        except (OSError, SyntaxError) as error:
+            yield fault(f"cannot read the script {where} ({error})", "correct it, or its path")
+            return
+        text, calls = ast.unparse(script), kemi_calls(script)
+
+    def spelt(route: str) -> str:
+        return f"{KEMI_CALLS[route]}()" if kemi_script else f"route({route})"
+
+    faults = [
+        fault(f"{where} never calls {spelt(route)}, so {harm}", f"call it {place}")
+        for route, callers, harm, place in required
+        if not any(reaches(calls, (kind, ""), route) for kind in callers)
+    ]
+    faults += (
+        fault(
+            f"{where} arms the {kind} route {name}, which never calls {spelt(ours)}, so {harm}",
+            f"call {spelt(ours)} first in it",
+        )
+        for kind, ours, harm in _OWN_ROUTES
+        for name in armed_in(text, kind)
+        if not reaches(calls, (f"{kind}_route", name), ours)
+    )
+    yield from faults or [ok(f"{where} calls the policy wherever it must")]
+
+
+def check_timers(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
+    waits = [(pool.queue.timeout, name) for name, pool in policy.pools.items() if pool.queue]
+    if not waits:
+        return
+    longest, pool = max(waits)
+    short = []
+    for module, name, default, per_second, harm in timers:
+        written = cfg.parameter(module, name) or ""
+        seconds = (int(written) if written.isdigit() else default) / per_second
+        if module in {"tm", *cfg.modules} and seconds < longest:
+            enough = round((longest + 10) * per_second)
+            short.append(
+                warning(
+                    f"{module}'s {name} is {seconds:g} s, shorter than the {longest:g} s that a "
+                    f"call may wait for pool {pool}: {harm}",
+                    f'set modparam("{module}", "{name}", {enough})',
+                )
+            )
+    yield from short or [ok("the cfg's timers outlast the queues")]
