@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from rp_module.cli.addresses import Endpoint
+from rp_module.cli.checkup.machine import check_readable, check_state_dir
 from rp_module.cli.drop_in import INCLUDE, include_text, write_script
 from rp_module.cli.options import (
     ANY_PATH,
@@ -52,3 +53,8 @@ def install(
             "name directories that exist and that this user may write to"
         ) from None
     click.echo(f'Add to the cfg, after its modules: include_file "{directory / INCLUDE}"')
+    if owner:
+        # Such as files that another user's server has left, which would stop the start.
+        for finding in (*check_state_dir(state_dir, owner), *check_readable(policy, owner)):
+            if finding.level == "fault":
+                click.echo(f"Warning: {finding.text}. Remedy: {finding.remedy}", err=True)

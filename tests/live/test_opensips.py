@@ -128,6 +128,18 @@ def test_naming_realms_lets_a_script_challenge(start_proxy):
         assert f'realm="{realm}"' in challenge.first("proxy-authenticate")
 
 
+def test_a_script_can_keep_emergency_calls_from_its_own_digest_check(start_proxy):
+    check = """
+        route(RP_EMERGENCY);
+        if ($avp(rp_emergency) == NULL) pv_proxy_authorize("example.com");
+        record_route();"""
+    proxy = start_proxy(POLICY, **native(("\trecord_route();", check)))
+    broken = "Proxy-Authorization: Digest broken"
+    proxy.phone().send(None, broken).response(400)
+    sos = proxy.phone().send(None, broken, uri="urn:service:sos")
+    assert proxy.passes(sos).uri == "urn:service:sos"
+
+
 def send_with_last_header(phone, last, *headers):
     """Of several credentials, OpenSIPS looks at the first, and at the header's very last line."""
     call = phone.prepare()

@@ -118,6 +118,13 @@ def test_the_servers_user_cannot_use_its_files(site):
     assert "cannot reach" in about(site.state)[0]
 
 
+def test_install_warns_of_a_policy_that_the_user_cannot_read(site, monkeypatch):
+    monkeypatch.setattr(os, "chown", lambda *_: None)
+    (site.directory / "policy.yaml").chmod(0o600)
+    warnings = site.rpctl("install", site.directory, "--user", "nobody").stderr
+    assert "nobody cannot read" in warnings and "chown -R nobody" in warnings
+
+
 def test_the_state_directory_is_open_to_others(site):
     site.state.chmod(0o755)
     site.finds("warning", "chmod 700")
