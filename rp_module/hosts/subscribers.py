@@ -20,6 +20,7 @@ class Subscriber(NamedTuple):
     realm: str
     ha1: str
     identity: str
+    username: str
 
 
 class Subscribers:
@@ -51,12 +52,9 @@ class Subscribers:
                 return _subscriber(user, realm, ha1)
         return None
 
-    def all(self) -> Iterator[tuple[str, Subscriber]]:
-        """Each after its user name."""
-        return (
-            (user, _subscriber(user, realm, ha1)) for (user, realm), ha1 in self._hashes.items()
-        )
+    def __iter__(self) -> Iterator[Subscriber]:
+        return (_subscriber(user, realm, ha1) for (user, realm), ha1 in self._hashes.items())
 
 
 def _subscriber(user: str, realm: str, ha1: str) -> Subscriber:
-    return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}")
+    return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}", user)
