@@ -49,7 +49,7 @@ _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
 )
 @click.option("--users", type=click.IntRange(10), default=1_000_000, help="In `tables`.")
 @click.option("--only", multiple=True, metavar="CASE", help="May be repeated.")
-@click.option("--capacity", type=click.FloatRange(100), help="Calls a second; skips its search.")
+@click.option("--capacity", type=click.FloatRange(100), help="Calls a second; skips measuring it.")
 @click.option(
     "--profile",
     is_flag=True,

@@ -29,6 +29,7 @@ class Stream:
     forged_route: str = ""  # a Route line; the INVITE then bears a To tag too
     retransmits: bool = False
     hold: float = 0.05
+    window: int = 0  # if not 0, the most calls at once, so that the server sets the pace
 
     def arguments(self) -> list[str]:
         options = asdict(self) | {"retransmits": int(self.retransmits)}

@@ -65,10 +65,8 @@ def private_megabytes(pid: int) -> float:
     return total * 1024 / 1e6
 
 
-def udp_drops(port: int) -> int:
-    """Datagrams for which the socket on 127.0.0.1 had no room."""
-    for line in Path("/proc/net/udp").read_text().splitlines():
-        fields = line.split()
-        if fields[1] == f"0100007F:{port:04X}":
-            return int(fields[-1])
-    raise BenchError(f"nothing listens on port {port}")
+def udp_overflows() -> int:
+    """Datagrams for which any socket had no room. A socket's own count includes its filter's."""
+    lines = Path("/proc/net/snmp").read_text().splitlines()
+    names, counts = (line.split() for line in lines if line.startswith("Udp:"))
+    return int(counts[names.index("RcvbufErrors")])

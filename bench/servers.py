@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     host: str = "kamailio"
     dialogs: bool = False
     whole_proxy: bool = False  # `rpctl serve` in place of the drop-in
+    htdigest: str = ""  # its subscribers
     transaction_wait: int = 5  # seconds for which tm keeps a finished transaction; its default
 
 
@@ -108,8 +109,11 @@ def _command(server: Server) -> list[object]:
         shared = [f"--policy={directory}/policy.yaml", f"--state-dir={server.state_dir}"]
         shared += [f"--metrics=127.0.0.1:{machine.free_port()}", f"--host={setup.host}"]
         if setup.whole_proxy:
-            sizes = [f"--workers={WORKERS}", f"--memory={_SHARED_MEGABYTES}"]
-            return [_RPCTL, "serve", *shared, *sizes, "--listen", listen, "--next-hop", next_hop]
+            shared += [f"--workers={WORKERS}", f"--memory={_SHARED_MEGABYTES}"]
+            if setup.htdigest:
+                (directory / "subscribers").write_text(setup.htdigest)
+                shared.append(f"--subscribers={directory}/subscribers")
+            return [_RPCTL, "serve", *shared, "--listen", listen, "--next-hop", next_hop]
         subprocess.run([_RPCTL, "install", directory, *shared], check=True, stdout=subprocess.PIPE)
     binary = find_server(setup.host)
     if binary is None:

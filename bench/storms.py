@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from bench.capacity import LEAD_IN, lead_in
+from bench import forgeries
+from bench.capacity import LEAD_IN, lead_in, storm_setup
 from bench.load import Stream
-from bench.traffic import PEER, PRIORITY_MARK, ordinary_calls, priority_calls
+from bench.servers import Setup
+from bench.subscriber import HTDIGEST
+from bench.traffic import PEER, POLICY, PRIORITY_MARK, ordinary_calls, priority_calls
 
 SWEEP = {"0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
 AFTERMATH = 3.0  # seconds
@@ -33,8 +36,23 @@ def _forged_tags(flood: Stream, port: int) -> Stream:
     return replace(flood, name="flood", sources=_STRANGERS, forged_route=route)
 
 
+def _bad_credentials(flood: Stream, port: int) -> Stream:
+    headers = PRIORITY_MARK + forgeries.FALSE_CREDENTIALS
+    return replace(_forged_marks(flood, port), headers=headers)
+
+
+def _bad_passports(flood: Stream, port: int) -> Stream:
+    headers = PRIORITY_MARK + forgeries.false_passport()
+    return replace(_forged_marks(flood, port), user=forgeries.CALLEE, headers=headers)
+
+
 def _one_source_dials_911(flood: Stream, port: int) -> Stream:
     return replace(flood, name="flood", sources=1, user="911")
+
+
+def watched_seconds(seconds: float) -> float:
+    """The last watched call has its whole second in the storm."""
+    return max(seconds - 1, seconds / 2)
 
 
 class Storm(NamedTuple):
@@ -44,10 +62,15 @@ class Storm(NamedTuple):
     aftermath: bool = False
     priority_target: float | None = 99.9
     ordinary_target: float | None = None
+    subscriber: bool = False  # who calls too, so ours is the whole proxy
+
+    def setup(self, host: str) -> Setup:
+        signers = forgeries.passport_policy() if self.disguise is _bad_passports else ""
+        ours = storm_setup(POLICY + signers, host)
+        return ours._replace(whole_proxy=True, htdigest=HTDIGEST) if self.subscriber else ours
 
     def streams(self, capacity: float, seconds: float, port: int) -> list[Stream]:
-        # The last watched call has its whole second in the storm.
-        watched = max(seconds - 1, seconds / 2)
+        watched = watched_seconds(seconds)
         streams = [priority_calls(capacity * _PRIORITY_SHARE, watched, LEAD_IN)]
         flood = ordinary_calls(capacity * (self.multiple - _PRIORITY_SHARE), seconds, LEAD_IN)
         streams += [lead_in(capacity), self.disguise(flood, port)]
@@ -71,5 +94,8 @@ STORMS = {
     "forged-marks": Storm(3, _forged_marks),
     "forged-through-peer": Storm(3, _forged_through_peer),
     "forged-tags": Storm(3, _forged_tags),
+    "bad-credentials": Storm(3, _bad_credentials, subscriber=True),
+    "bad-passports": Storm(3, _bad_passports),
+    "5x-subscriber": Storm(5, subscriber=True),
     "911-flood": Storm(3, _one_source_dials_911),
 }

@@ -4,6 +4,8 @@ from bench.load import Stream
 
 PEER = "127.0.0.2"
 PRIORITY_MARK = "Resource-Priority: ets.0\r\n"
+# The grant is the user's and not the peer's, so the cfg cannot settle it.
+USERS_MARK = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:chief@example.com>\r\n"
 
 POLICY = f"""\
 version: 1

@@ -11,7 +11,7 @@
 #define SLOT (SECOND / 10)
 #define BATCH 64
 #define LARGEST_DATAGRAM 4096
-#define LONGEST_OPTION 512
+#define LONGEST_OPTION 768
 #define MOST_STREAMS 16
 #define MOST_SENDS 7 /* of one request, the first included */
 
@@ -55,6 +55,7 @@ typedef struct {
     int64_t start, duration, hold;
     uint32_t first_source, sources;
     bool retransmits;
+    long window; /* if not 0, the most calls at once: each that ends lets the next begin */
 
     Socket *socket;
     Call *calls;

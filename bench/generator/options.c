@@ -10,6 +10,7 @@ static const char USAGE[] =
     "generator proxy=ADDRESS:PORT callee=PORT [linger=SECONDS] STREAM...\n"
     "STREAM: stream=NAME rate=N seconds=N [start=SECONDS] [hold=SECONDS] [source=ADDRESS]\n"
     "        [sources=N] [user=TEXT] [headers=LINES] [forged_route=LINE] [retransmits=1]\n"
+    "        [window=CALLS]\n"
     "A # in user or headers stands for the call's number. Addresses are in 127.0.0.0/8.";
 
 void fail(const char *problem, const char *detail) {
@@ -67,6 +68,7 @@ static void read_stream_option(Stream *stream, const char *key, const char *valu
     else if (!strcmp(key, "headers")) stream->headers = value;
     else if (!strcmp(key, "forged_route")) stream->forged_route = value;
     else if (!strcmp(key, "retransmits")) stream->retransmits = number(value, 0, 1);
+    else if (!strcmp(key, "window")) stream->window = number(value, 0, 1e4);
     else fail("unknown option", key);
 }
 

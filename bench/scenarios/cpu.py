@@ -2,25 +2,28 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 from bench.figures import Figure, ratios
 from bench.options import Options
 from bench.servers import Setup, running
 from bench.side_by_side import compare
-from bench.traffic import POLICY, ordinary_calls, pooled_policy, priority_calls
+from bench.traffic import POLICY, USERS_MARK, ordinary_calls, pooled_policy, priority_calls
 
-CASES = ("control", "unmarked", "marked", "pool", "serve", "idle")
+CASES = ("control", "unmarked", "marked", "judged", "pool", "serve", "idle")
 
 
 def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     plain, ours = Setup(host=host), Setup(POLICY, host)
     unmarked = ordinary_calls(options.rate, options.seconds)
     marked = priority_calls(options.rate, options.seconds)
+    judged = replace(marked, rate=options.rate / 2, headers=USERS_MARK)
     pooled = priority_calls(options.rate / 2, options.seconds)
     for case, setup, baseline, calls, least, most in (
         ("control", plain, plain, unmarked, 0.98, 1.02),
         ("unmarked", ours, plain, unmarked, None, 1.10),
         ("marked", ours, plain, marked, None, 1.25),
+        ("judged", ours, plain, judged, None, 1.25),
         ("pool", Setup(pooled_policy(), host), plain._replace(dialogs=True), pooled, None, 1.35),
         ("serve", ours._replace(whole_proxy=True), plain, unmarked, None, None),
     ):

@@ -9,7 +9,7 @@ from bench.options import Options
 from bench.scenarios import cpu, storm
 from rp_module.cli.proxy_setup import find_server
 
-CASES = ("unmarked", "marked", "pool", "capacity", "5x")
+CASES = ("unmarked", "marked", "pool", "5x")
 
 
 def measure(options: Options) -> Iterator[Figure]:
@@ -18,5 +18,5 @@ def measure(options: Options) -> Iterator[Figure]:
         return
     options = options._replace(only=tuple(filter(options.wants, CASES)))
     yield from cpu.measure(options, "opensips")
-    if options.wants("capacity") or options.wants("5x"):
+    if options.wants("5x"):
         yield from storm.measure(options, "opensips")

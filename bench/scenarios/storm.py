@@ -5,64 +5,95 @@ from dataclasses import asdict
 from statistics import median
 from typing import NamedTuple
 
-from bench import machine
-from bench.capacity import LEAD_IN, measure_capacity, storm_setup
+from bench import machine, subscriber
+from bench.capacity import LEAD_IN, gauge, storm_setup
 from bench.figures import Figure
-from bench.load import SLOTS_A_SECOND, Outcome, Tally
+from bench.load import SLOTS_A_SECOND, Outcome, Tally, outcome_of
 from bench.options import Options
-from bench.servers import Setup, running
-from bench.storms import AFTERMATH, STORMS, SWEEP, Storm
-from bench.traffic import POLICY
+from bench.servers import Server, Setup, running
+from bench.storms import AFTERMATH, STORMS, SWEEP, Storm, watched_seconds
 
-CASES = ("capacity", *STORMS)
+CASES = tuple(STORMS)
 _PRIORITY = "Priority calls answered within 1 s"
+_MOST_DRIFT, _MOST_TRIES = 1.1, 5
 
 
 class _Run(NamedTuple):
     outcome: Outcome
-    proxy_drops: int
+    capacity: float
+    overflows: int
+    subscribers_percent: float
+    drift: float = 1.0  # between the capacities before and after it
 
     def of(self, stream: str) -> Tally:
         return self.outcome.streams[stream]
 
+    def doubts(self) -> list[str]:
+        drifted = [f"capacity moved by {self.drift - 1:.0%}"] if self.drift > _MOST_DRIFT else []
+        return self.outcome.doubts() + drifted
+
+
+class _Weather:
+    """Sizes each storm by the capacity just before it, since a machine's speed may drift."""
+
+    def __init__(self, baseline: Server, options: Options) -> None:
+        self._gauge: Callable[[], float] = lambda: options.capacity or gauge(baseline)
+        self._options = options
+        self._capacity = self._gauge()
+
+    def steady_run(self, setup: Setup, storm: Storm) -> _Run:
+        """Repeated only for a fault of the machine or the generator, never for its result."""
+        for _ in range(_MOST_TRIES):
+            run = self._run(setup, storm)
+            self._capacity = self._gauge()
+            least, most = sorted((run.capacity, self._capacity))
+            if not (run := run._replace(drift=most / least)).doubts():
+                break
+        return run
+
+    def _run(self, setup: Setup, storm: Storm) -> _Run:
+        seconds, percent = self._options.seconds, 0.0
+        # A fresh server each time, since a storm leaves transactions that retransmit for 32 s.
+        with running(setup) as server:
+            if self._options.profile:
+                server.announce()
+            streams = storm.streams(self._capacity, seconds, server.port)
+            linger = max(0.2, 1 - seconds / 2)  # a watched call always gets its second
+            before = machine.udp_overflows()
+            with server.offering(streams, linger) as generator:
+                if storm.subscriber:
+                    ports = server.port, server.callee_port
+                    percent = subscriber.timely_percent(*ports, LEAD_IN, watched_seconds(seconds))
+                outcome = outcome_of(generator)
+            return _Run(outcome, self._capacity, machine.udp_overflows() - before, percent)
+
 
 def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
-    yield (measured := measure_capacity(options, host))
-    capacity = median(measured.baseline)
-    sweep = {}
-    for case, storm in STORMS.items():
-        if not options.wants(case):
-            continue
-        ours, baseline = [], []
-        for _ in range(options.runs):
-            ours.append(_weather(storm_setup(POLICY, host), storm, capacity, options))
-            if not options.profile:
-                baseline.append(_weather(storm_setup("", host), storm, capacity, options))
-        for figure in _figures(case, ours, baseline, capacity, options.seconds):
-            if case in SWEEP and figure.name == _PRIORITY:
-                sweep[SWEEP[case]] = figure
-            yield figure
+    plain, sweep, capacities = storm_setup("", host), {}, []
+    with running(plain) as gauged:
+        weather = _Weather(gauged, options)
+        for case in filter(options.wants, STORMS):
+            storm, ours, baseline = STORMS[case], [], []
+            for _ in range(options.runs):
+                ours.append(weather.steady_run(storm.setup(host), storm))
+                if not options.profile:
+                    baseline.append(weather.steady_run(plain, storm))
+            capacities += [run.capacity for run in ours + baseline]
+            for figure in _figures(case, ours, baseline, options.seconds):
+                if case in SWEEP and figure.name == _PRIORITY:
+                    sweep[SWEEP[case]] = figure
+                yield figure
+    name = "Given, not measured" if options.capacity else "Before each storm"
+    yield Figure("capacity", name, "calls/s", (), capacities)
     if len(sweep) == len(SWEEP) and host == "kamailio" and not options.profile:
         from bench.plot import plot_storm  # matplotlib takes a second to import
 
-        plot_storm(sweep, capacity, machine.ROOT / "docs" / "storm.svg")
+        plot_storm(sweep, median(capacities), machine.ROOT / "docs" / "storm.svg")
 
 
-def _weather(setup: Setup, storm: Storm, capacity: float, options: Options) -> _Run:
-    # A fresh server each time, since a storm leaves transactions that retransmit for 32 s.
-    with running(setup) as server:
-        if options.profile:
-            server.announce()
-        streams = storm.streams(capacity, options.seconds, server.port)
-        linger = max(0.2, 1 - options.seconds / 2)  # a watched call always gets its second
-        return _Run(server.offer(streams, linger), machine.udp_drops(server.port))
-
-
-def _figures(
-    case: str, ours: list[_Run], baseline: list[_Run], capacity: float, seconds: float
-) -> Iterator[Figure]:
+def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) -> Iterator[Figure]:
     storm, streams = STORMS[case], ours[0].outcome.streams
-    doubts = [doubt for run in ours + baseline for doubt in run.outcome.doubts()]
+    doubts = [doubt for run in ours + baseline for doubt in run.doubts()]
 
     def figure(
         name: str,
@@ -77,7 +108,8 @@ def _figures(
     def completed(run: _Run) -> float:
         # Not from the onset, when the socket's buffer still has room.
         settled = LEAD_IN + min(1.0, seconds / 2)
-        return 100 * run.of("ordinary").completed_a_second(settled, LEAD_IN + seconds) / capacity
+        rate = run.of("ordinary").completed_a_second(settled, LEAD_IN + seconds)
+        return 100 * rate / run.capacity
 
     priority = figure(
         _PRIORITY, "%", lambda run: run.of("priority").timely_percent, storm.priority_target
@@ -86,6 +118,9 @@ def _figures(
     priority.details["baseline"] = [asdict(run.outcome) for run in baseline]
     yield priority
     yield figure("Delay of those answered, p99", "ms", lambda run: run.of("priority").p99_delay_ms)
+    if storm.subscriber:
+        name = "A subscriber's, after a 407 (the baseline asks for none)"
+        yield figure(name, "%", lambda run: run.subscribers_percent, 99.9)
     if "emergency" in streams:
         name = "Others' 911 calls answered within 1 s"
         yield figure(name, "%", lambda run: run.of("emergency").timely_percent, 99.9)
@@ -103,7 +138,7 @@ def _figures(
     if storm.aftermath:
         name = f"Recovery (watched for {AFTERMATH:g} s)"
         yield figure(name, "s", lambda run: _recovery(run.of("aftermath"), seconds), at_most=2)
-    yield figure("Datagrams dropped at the proxy", "", lambda run: run.proxy_drops, at_most=0)
+    yield figure("Datagrams lost to a full socket", "", lambda run: run.overflows, at_most=0)
 
 
 def _recovery(calls: Tally, storm_seconds: float) -> float:

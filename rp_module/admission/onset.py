@@ -6,7 +6,7 @@ _LARGEST_TARGET = 400_000  # bytes, as the kernel charges them
 _TARGETS_IN_A_BUFFER = 10
 
 EMPTY = 0.25  # targets
-_NEAR_ITS_PEAK = 0.9
+_NEAR_ITS_PEAK = 0.98
 # Shares of the buffer. The fuller it is, the less time there is to make sure.
 _DEEP, _HALF_FULL, _OVERFLOWING = 0.25, 0.5, 0.8
 _BUSY_SECONDS, _BUSY_SECONDS_IF_DEEP, _FORESIGHT_SECONDS = 1.0, 0.3, 0.1

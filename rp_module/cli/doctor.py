@@ -58,5 +58,5 @@ def _findings(
     yield from machine.check_state_dir(state_dir, user)
     yield from machine.check_readable(Path(__file__), user)
     if policy is None or policy.overload.enabled:
-        yield from machine.check_receive_buffer()
+        yield from machine.check_kernel_limits()
     yield from machine.check_running_server(state_dir)

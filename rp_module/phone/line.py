@@ -9,6 +9,7 @@ from typing import Self
 from rp_module.sip.message import Message, content_length, decode, encode
 
 _HEAD = re.compile(rb"[\r\n]*(.+?\r\n\r\n)", re.DOTALL)
+_PATIENCE_SECONDS = 10
 
 
 class Line:
@@ -31,7 +32,7 @@ class Line:
         family, *_, target = socket.getaddrinfo(*address, type=kind)[0]
         connection = socket.socket(family, kind)
         try:
-            connection.settimeout(10)
+            connection.settimeout(_PATIENCE_SECONDS)
             if source:
                 connection.bind((source, 0))
             connection.connect(target)
@@ -57,6 +58,7 @@ class Line:
         return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
     def send(self, text: str) -> None:
+        self.socket.settimeout(_PATIENCE_SECONDS)
         if isinstance(self._peer, tuple):
             self.socket.sendto(encode(text), self._peer)
         else:

@@ -28,6 +28,18 @@ HOST = os.environ.get("RP_TEST_HOST", "kamailio")
 PYTHON_MODULE = os.environ.get("RP_TEST_PYTHON_MODULE", "app_python3")
 WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native")
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
+_RPCTL_WITH_ADDITION = """
+import sys
+from rp_module.cli import drop_in
+addition, write_script = sys.argv.pop(1), drop_in.write_script
+def with_addition(*arguments):
+    script = write_script(*arguments)
+    script.write_text(script.read_text() + addition)
+    return script
+drop_in.write_script = with_addition
+from rp_module.cli.main import main
+main()
+"""
 
 
 def rpctl(*arguments, **options):
@@ -81,7 +93,7 @@ class Proxy:
         self.listeners = {name: self._address(name) for name in listen}
         self.metrics = f"127.0.0.1:{free_port()}"
         self.errors_expected = False
-        self.script_addition = ""  # Python that a drop-in server runs as it starts
+        self.script_addition = ""  # Python that the server runs as it starts
         self.detaches = False  # a drop-in Kamailio becomes a daemon, and writes the file pid
         self.path = None  # the PATH that it is started with, in place of a sound one
         self.process = None
@@ -114,7 +126,10 @@ class Proxy:
         listen = ["{}:{}:{}".format(*address) for address in self.listeners.values()]
         environment = None
         if self.way == "serve":
-            command = [self._rpctl, "serve", *common, "--next-hop", self.next_hop]
+            command = [self._rpctl]
+            if self.script_addition:
+                command = [sys.executable, "-c", _RPCTL_WITH_ADDITION, self.script_addition]
+            command += ["serve", *common, "--next-hop", self.next_hop]
             command += ["--workers", self._workers, "--memory", 128]
             command += ["--python-module", PYTHON_MODULE]
             command += [f"--listen={address}" for address in listen]

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from rp_module.shipped import SHIPPED
+from tests.live import signing
 from tests.live.phones import until, values
 from tests.live.servers import HOST
 from tests.live.test_overload import CALLBACK, CORE, POLICY
@@ -14,16 +15,16 @@ from tests.live.test_overload import CALLBACK, CORE, POLICY
 def start_overloaded(start_proxy):
     """A real server whose governor keeps to one stage, with no budget and one long period."""
 
-    def start(stage, lowest_rank_served=1, config=None):
-        proxy = start_proxy(POLICY, way="native", started=False, config=config)
+    def start(stage, lowest_rank_served=1, share_read=1.0, policy=POLICY, way="native", **options):
+        proxy = start_proxy(policy, way=way, started=False, **options)
         proxy.script_addition = f"""
 from rp_module.admission import overload as o
 from rp_module.hosts.storm import shedding
-o.Governor.step = lambda *_: o.Orders(o.Stage({stage}), 0, {lowest_rank_served})
+o.Governor.step = lambda *_: o.Orders(o.Stage({stage}), 0, {lowest_rank_served}, {share_read})
 shedding._CLAIMS_PERIOD = 1000
 """
         proxy.start()
-        until(lambda: proxy.status()["overload"]["level"] == stage)
+        until(lambda: proxy.status()["overload"]["level"] >= stage)
         return proxy
 
     return start
@@ -47,19 +48,54 @@ def test_in_overload_a_mark_alone_buys_nothing(start_overloaded):
     assert proxy.metric("rp_overload_level") == 1
 
 
-@pytest.mark.parametrize(
-    "proof",
-    [
-        'Proxy-Authorization: Digest username="chief", realm="example.com"',
-        "Identity: a.b.c;ppt=rph",
-    ],
-)
-def test_in_overload_a_source_of_false_proofs_is_soon_refused_unread(start_overloaded, proof):
-    proxy = start_overloaded(1)
+def test_in_overload_a_source_of_false_passports_is_soon_refused_unread(start_overloaded):
+    proxy, proof = start_overloaded(1), "Identity: a.b.c;ppt=rph"
     forger = proxy.phone("127.0.0.50")
     statuses = [answers(forger, [forger.send("ets.0", proof)])[0] for _ in range(30)]
     assert statuses == [403] * 8 + [503] * 22
     proxy.phone("127.0.0.51").send("ets.0", proof).response(403)
+
+
+def test_in_overload_false_passports_from_everywhere_leave_room_for_a_known_signer(
+    start_overloaded, tmp_path
+):
+    proxy, known = start_overloaded(1, policy=signing.policy(tmp_path)), "127.0.0.50"
+    assert signing.granted(proxy, "ets.0", signing.token(), source=known) == ["ets.0"]
+    forged = f"Identity: {signing.token(signer=signing.FOREIGN)}"
+    forgers = [proxy.phone(f"127.0.1.{number}") for number in range(1, 61)]
+    for forger in forgers * 7:
+        forger.send("ets.0", forged, **signing.PARTIES).response(503)
+    assert signing.counted(proxy, "signature") == 400
+    assert signing.granted(proxy, "ets.0", signing.token(), source=known) == ["ets.0"]
+    assert values(proxy.passes(proxy.phone(CORE).send("ets.1"))) == ["ets.1"]
+
+
+@pytest.mark.parametrize("stage", [1, 2])
+def test_in_overload_a_subscriber_answers_a_challenge_amid_false_credentials(
+    start_overloaded, stage
+):
+    proxy = start_overloaded(stage, way="serve", subscribers=["chief@example.com"])
+    for number in range(1, 21):
+        forger = proxy.phone(f"127.0.1.{number}")
+        user = "chief" if number % 2 else "nobody"
+        call = forger.send("ets.0", caller="sip:chief@example.com").log_in(user, "guess")
+        assert answers(forger, [call]) == [407]
+    chief = proxy.phone("127.0.0.51")
+    for _ in range(3 if stage == 2 else 12):
+        call = chief.send("ets.0", caller="sip:chief@example.com").log_in("chief")
+        assert values(proxy.passes(call)) == ["ets.0"]
+    assert len(proxy.callee.requests("INVITE")) == proxy.counted("accepted")
+
+
+@pytest.mark.parametrize("way", ["serve", "native"])
+@pytest.mark.parametrize("credentials", ['Digest username="chief", realm="example.com"', "x"])
+def test_in_overload_malformed_credentials_get_one_refusal(start_overloaded, way, credentials):
+    subscribers = ["chief@example.com"] if way == "serve" else ()
+    proxy = start_overloaded(1, way=way, subscribers=subscribers)
+    forger = proxy.phone()
+    calls = [forger.send("ets.0", f"Proxy-Authorization: {credentials}") for _ in range(20)]
+    assert set(answers(forger, calls)) <= {400, 407, 503}
+    assert not proxy.callee.requests("INVITE")
 
 
 def test_in_overload_a_peers_false_claims_do_not_cost_it_its_true_ones(start_overloaded):
@@ -78,6 +114,31 @@ def test_in_overload_false_claims_through_a_peer_gain_nothing_by_changing_names(
     assert statuses == [403] * 200 + [503] * 10
     for _ in range(210):
         assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+
+
+def test_in_overload_false_claims_through_a_peer_gain_nothing_by_changing_marks(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+    statuses = [core.send(f"esnet.4, x{number}.0").response().status for number in range(410)]
+    assert statuses == [403] * 400 + [503] * 10
+    assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+
+
+def test_the_kernel_drops_plain_requests_and_no_others(start_overloaded):
+    proxy = start_overloaded(1, share_read=0.0)
+    until(lambda: proxy.metric("rp_overload_level") == 2)
+    core = proxy.phone(CORE)
+    plain = [core.send(method=method) for method in ("INVITE", "MESSAGE", "REGISTER")]
+    assert values(proxy.passes(core.send(uri="sip:911@example.com"))) == ["esnet.1"]
+    assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
+    caller, callee = proxy.connect(core, "ets.0")
+    caller.send("INVITE")
+    callee.expect("INVITE")
+    callee.pick_up(caller)
+    caller.hang_up(callee)
+    assert not any(call.owns(message) for call in plain for message in core.heard)
+    assert proxy.counted("shed") == 3
 
 
 def test_in_overload_only_a_real_dialog_goes_on(start_overloaded):
@@ -115,13 +176,15 @@ def test_at_the_last_stage_the_lowest_ranks_go_too_and_ordinary_requests_get_no_
     assert proxy.counted("shed") == 2
 
 
-def test_a_slow_server_notices_its_overload_serves_priority_and_recovers(start_proxy):
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+def test_a_slow_server_notices_its_overload_serves_priority_and_recovers(start_proxy, transport):
     config = (SHIPPED / HOST / "examples" / "native.cfg").read_text()
     config = config.replace('loadmodule "tm.so"', 'loadmodule "cfgutils.so"\nloadmodule "tm.so"')
     pause = 'usleep("5000");' if HOST == "kamailio" else "usleep(5000);"
     config, changes = re.subn(r"(route\[RELAY\] \{)", rf"\1 {pause}", config)
     assert changes == 1
-    proxy = start_proxy(POLICY, way="native", config=config, workers=1)
+    listen = dict.fromkeys((transport, "udp"))
+    proxy = start_proxy(POLICY, way="native", config=config, workers=1, listen=listen)
     flood, core = proxy.phone(), proxy.phone(CORE)
 
     def storm():

@@ -9,11 +9,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
+from rp_module.hosts.storm.sieve import WANTED_OPTION_MEMORY
 from rp_module.hosts.storm.sockets import WANTED_BUFFER
 from rp_module.keeper.control import ask
 from rp_module.state_dir import StateDirError
 
-RMEM_MAX = Path("/proc/sys/net/core/rmem_max")
+NET_CORE = Path("/proc/sys/net/core")
+_KERNEL_LIMITS = (
+    (
+        "rmem_max",
+        WANTED_BUFFER,
+        "without root the kernel may drop priority calls in a storm before overload control starts",
+    ),
+    (
+        "optmem_max",
+        WANTED_OPTION_MEMORY,
+        "in the worst storms the workers must read long requests that the kernel could drop",
+    ),
+)
 _STALLED_SECONDS = 2.0
 
 
@@ -98,19 +111,19 @@ def _owns_all(user: pwd.struct_passwd, directory: Path) -> bool:
     return not readable or all(path.lstat().st_uid == user.pw_uid for path in directory.iterdir())
 
 
-def check_receive_buffer() -> Iterator[Finding]:
-    try:
-        largest = int(RMEM_MAX.read_text())
-    except OSError:  # a container's network namespace hides it
-        return
-    if largest >= WANTED_BUFFER:
-        yield ok(f"net.core.rmem_max is {largest}")
-    else:
-        yield warning(
-            f"net.core.rmem_max is {largest}, so without root the kernel may drop priority calls "
-            "in a storm before overload control starts",
-            f"sysctl -w net.core.rmem_max={WANTED_BUFFER}, and keep it in /etc/sysctl.d",
-        )
+def check_kernel_limits() -> Iterator[Finding]:
+    for name, wanted, effect in _KERNEL_LIMITS:
+        try:
+            limit = int((NET_CORE / name).read_text())
+        except OSError:  # a container's network namespace hides it
+            continue
+        if limit >= wanted:
+            yield ok(f"net.core.{name} is {limit}")
+        else:
+            yield warning(
+                f"net.core.{name} is {limit}, so {effect}",
+                f"sysctl -w net.core.{name}={wanted}, and keep it in /etc/sysctl.d",
+            )
 
 
 def check_running_server(state_dir: Path) -> Iterator[Finding]:

@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from hashlib import md5
 from pathlib import Path
 from typing import Self
 
@@ -16,6 +17,7 @@ from rp_module.hosts.opensips.worker import OpensipsWorker, Retransmission
 from rp_module.hosts.startup import Settings, start
 from rp_module.hosts.subscribers import Subscribers
 from rp_module.hosts.timer import Timer
+from rp_module.sip.message import encode
 
 
 @contextmanager
@@ -36,6 +38,7 @@ class Callbacks:
             self._engine = start(self._host, settings)
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
+        self._uncached = list(self._subscribers or ())
 
     def take_as_whole_script(self) -> Self:
         """No script of the operator's shares the interpreter, or needs its UTF-8 locale."""
@@ -137,6 +140,11 @@ class Callbacks:
         """ROUTED if there are commands for `rp_command` to hand over."""
         timer, host = self._timer
         host.script = script
+
+        while self._uncached:
+            subscriber = self._uncached.pop()
+            name = md5(encode(f"{subscriber.username}:{subscriber.realm}")).hexdigest()
+            script.call_function("cache_store", "local", f"subscriber_{name}", subscriber.ha1, None)
 
         def tick() -> Next:
             timer.tick()

@@ -65,8 +65,9 @@ def site(monkeypatch):
         directory = Path(name)
         directory.chmod(0o755)
         monkeypatch.setenv("PATH", name)
-        monkeypatch.setattr(machine, "RMEM_MAX", directory / "rmem_max")
-        machine.RMEM_MAX.write_text("4194304\n")
+        monkeypatch.setattr(machine, "NET_CORE", directory)
+        (directory / "rmem_max").write_text("4194304\n")
+        (directory / "optmem_max").write_text("131072\n")
         yield Installation(directory)
 
 
@@ -137,9 +138,10 @@ def test_the_policy_is_faulty(site):
     site.finds("fault", "policy.yaml:3", "Remedy: did you mean 'peers'?")
 
 
-def test_the_receive_buffer_is_too_small_for_overload_control(site):
-    machine.RMEM_MAX.write_text("212992\n")
-    site.finds("warning", "sysctl -w net.core.rmem_max=4194304")
+@pytest.mark.parametrize(("name", "wanted"), [("rmem_max", 4194304), ("optmem_max", 131072)])
+def test_a_kernel_limit_is_too_small_for_overload_control(site, name, wanted):
+    (site.directory / name).write_text("20480\n")
+    site.finds("warning", f"sysctl -w net.core.{name}={wanted}")
     with (site.directory / "policy.yaml").open("a") as policy:
         policy.write("overload: {enabled: false}\n")
     assert site.findings() == []
