@@ -18,9 +18,11 @@ from rp_module.admission.ledger import ClusterState, LedgerError
 from rp_module.admission.stores import open_ledger
 from rp_module.counters import Series, read_counters, reset_counters
 from rp_module.keeper import control, exposition
+from rp_module.keeper.memento import Memento, Notes
 from rp_module.keeper.status import status_of
 from rp_module.passport.fetcher import CertificateFetcher
 from rp_module.policy.faults import PolicyError
+from rp_module.policy.generation import GenerationError
 from rp_module.policy.publisher import Publisher
 from rp_module.state_dir import StateDirError, claim_state_dir
 
@@ -34,11 +36,22 @@ class StartError(Exception):
 
 
 class Keeper:
-    """A context manager. Entering it raises StartError; nothing is left behind if it does."""
+    """A context manager. Entering it raises StartError; nothing is left behind if it does.
+
+    One that `takes_over` finds the server running, and leaves its policy, calls and counts alone.
+    """
 
     def __init__(
-        self, policy: Path, state_dir: Path, metrics_at: tuple[str, int], host: str
+        self,
+        policy: Path,
+        state_dir: Path,
+        metrics_at: tuple[str, int],
+        host: str,
+        memento: Memento | None = None,
+        takes_over: bool = False,
     ) -> None:
+        self._memento = memento
+        self._takes_over = takes_over
         self._state_dir = state_dir
         self._metrics_at = metrics_at
         self._publisher = Publisher(policy, state_dir, host)
@@ -53,11 +66,16 @@ class Keeper:
         with ExitStack() as cleanup:
             try:
                 cleanup.callback(os.close, claim_state_dir(self._state_dir))
-                self._publisher.publish()
-                reset_counters(self._state_dir)
+                if self._takes_over:
+                    self._take_over()
+                else:
+                    self._publisher.publish()
+                    self._leave_notes()
+                    reset_counters(self._state_dir)
                 self._ledger = open_ledger(self._state_dir, self._publisher.policy)
                 cleanup.callback(self._ledger.close)
-                self._ledger.recover(time.time())
+                if not self._takes_over:
+                    self._ledger.recover(time.time())
                 self._ledger_policy = self._publisher.policy
                 self._run(self._listen_for_scrapes(), cleanup)
                 self._fetcher = CertificateFetcher(
@@ -67,7 +85,7 @@ class Keeper:
                 cleanup.callback(self._fetcher.stop)
                 commands = {"reload": self.reload, "status": self._status}
                 self._run(control.listen(self._state_dir, commands), cleanup)
-            except (StateDirError, PolicyError, LedgerError) as error:
+            except (StateDirError, PolicyError, GenerationError, LedgerError) as error:
                 raise StartError(str(error)) from None
             except OSError as error:
                 raise StartError(
@@ -82,6 +100,19 @@ class Keeper:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    def _take_over(self) -> None:
+        notes = self._memento.read() if self._memento else None
+        self._publisher.take_over(notes.draft if notes else None)
+        if notes:
+            self._reloads, self._reload_failing = notes.reloads, notes.reload_failing
+        else:
+            self._reload_failing = True
+            _log.error("a reload was cut short, and no SQL table is refreshed; run rpctl reload")
+
+    def _leave_notes(self) -> None:
+        if self._memento:
+            self._memento.write(Notes(self._reloads, self._reload_failing, self._publisher.draft))
+
     def in_force(self) -> bool:
         """Whether the server runs the policy that was last published."""
         counts = read_counters(self._state_dir)
@@ -90,6 +121,8 @@ class Keeper:
     def reload(self) -> control.Answer:
         with self._publishing:
             cluster = self._publisher.policy.cluster
+            if self._memento:
+                self._memento.clear()  # with the old draft, a successor would undo this reload
             try:
                 generation = self._publisher.publish()
             except (PolicyError, OSError) as error:
@@ -97,8 +130,11 @@ class Keeper:
                 self._reload_failing = True
                 _log.error("the old policy stays in force:\n%s", error)
                 return {"error": str(error)}
-            self._reloads[metrics.RELOADS, "ok"] += 1
-            self._reload_failing = False
+            else:
+                self._reloads[metrics.RELOADS, "ok"] += 1
+                self._reload_failing = False
+            finally:
+                self._leave_notes()
         # The workers follow the timer, so without it the old policy is still the one in force.
         if not _soon(self.in_force, _SWITCH_SECONDS):
             problem = "the server's timer has not taken up the new policy; run rpctl doctor"

@@ -13,6 +13,7 @@ from rp_module.policy.generation import (
     CURRENT,
     DIRECTORY,
     GenerationError,
+    open_generation,
     serialize,
     stored_generation,
 )
@@ -51,6 +52,25 @@ class Publisher:
         if self._policy is None:
             raise GenerationError("nothing has been published yet")
         return self._policy
+
+    @property
+    def draft(self) -> Draft | None:
+        """What another publisher needs to go on refreshing the SQL tables."""
+        return self._draft
+
+    def take_over(self, draft: Draft | None) -> None:
+        """Go on from what is published. The files may have been edited since, and are not read."""
+        self.generation, self._policy = open_generation(self._directory.path / CURRENT)
+        # The last publisher may have been killed before it told the workers.
+        with self._directory.locked():
+            self._directory.overwrite(COUNTER, COUNTER_FORMAT.pack(self.generation))
+        self._draft = draft
+        for table in draft.sql_tables if draft else ():
+            if not (found := self._last_good.load(table)):
+                raise GenerationError(
+                    f"the stored rows of {table.name} are lost; restart the server"
+                )
+            self._tables[table] = _InForce(*found, due=time.time())
 
     def publish(self) -> int:
         """Reads every file and table again. After an error the old policy stays in force."""
