@@ -1,6 +1,7 @@
 """The script's variables and functions, through the message object that OpenSIPS hands over.
 
 Names and arguments here never hold text from the wire: OpenSIPS would expand a `$` in them.
+Reading a `$shv` that holds a string leaks shared memory, so the cfg copies it to a `$var` first.
 """
 
 from typing import Protocol

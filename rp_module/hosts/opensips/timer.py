@@ -121,7 +121,7 @@ class OpensipsTimer:
 
     def forget_claims(self) -> None:
         # Searching the whole cache is not free, and the script may keep much in it.
-        if read(self.script, "$shv(rp_claimed)") == "1":
+        if read(self.script, "$var(rp_claimed)") == "1":
             self.script.set_pseudoVar("$shv(rp_claimed)", "0")
             self.script.call_function("cache_remove_chunk", None, "rp_claim_*")
 
@@ -137,7 +137,7 @@ class OpensipsTimer:
                     call("cache_remove", "local", f"rp_marked_{key}")
                 else:  # it has grown meanwhile, and a worker lists only a new counter
                     call("mq_add", "rp_marked", key, "-")
-        if port := int(read(self.script, "$shv(rp_stream_port)")):
+        if port := int(read(self.script, "$var(rp_stream_port)")):
             self.script.set_pseudoVar("$shv(rp_stream_port)", "0")
         return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked, port)
 
