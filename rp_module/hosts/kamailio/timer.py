@@ -1,6 +1,7 @@
 """The timer process's Kamailio."""
 
 import json
+import re
 from collections.abc import Callable
 
 import KSR
@@ -12,10 +13,18 @@ from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
 from rp_module.hosts.switches import split_networks
 from rp_module.sip.message import encode
 
+_NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
+_ROUTE = re.compile(r"^Route:.*", re.MULTILINE)
+
 
 def _hand_over(variable: str, text: str) -> None:
     # KSR takes only UTF-8, and a dialog's identifiers may hold any byte.
     KSR.pv.sets(variable, encode(text).hex())
+
+
+def _escape_routes(headers: str) -> str:
+    """tm cuts a line short for one `!`, and puts its address for two. `%21` is the same URI."""
+    return _ROUTE.sub(lambda line: line[0].replace("!", "%21"), headers)
 
 
 class KamailioTimer:
@@ -33,11 +42,16 @@ class KamailioTimer:
         KSR.route("_RP_CONTINUE")
 
     def send(self, request: Outgoing) -> None:
+        uri, hop, headers = request.uri, request.next_hop, _escape_routes(request.headers)
+        if not _NOT_FOR_KSR.search(uri + hop + headers):
+            # The cfg's function takes any byte, but in 5.6 no more than 8 kB of headers.
+            KSR.tm.t_uac_send(request.method, uri, hop, request.socket, headers, "")
+            return
         KSR.pv.sets("$var(rp_method)", request.method)
         KSR.pv.sets("$var(rp_socket)", request.socket)
-        _hand_over("$var(rp_uri)", request.uri)
-        _hand_over("$var(rp_hop)", request.next_hop)
-        _hand_over("$var(rp_text)", request.headers)
+        _hand_over("$var(rp_uri)", uri)
+        _hand_over("$var(rp_hop)", hop)
+        _hand_over("$var(rp_text)", headers)
         KSR.route("_RP_SEND")
 
     def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
@@ -95,10 +109,11 @@ class KamailioTimer:
         if KSR.pv.geti("$shtcn(rp_marked=>**)"):
             KSR.htable.sht_iterator_start("rp", "rp_marked")
             try:
-                while KSR.htable.sht_iterator_next("rp") > 0:
+                found = KSR.htable.sht_iterator_next("rp")
+                while found > 0:
                     key = read(KSR.pv.get, "$shtitkey(rp)")
                     marked.append((MARKED_OUTCOMES[key[0]], key[1:], KSR.pv.geti("$shtitval(rp)")))
-                    KSR.htable.sht_iterator_rm("rp")
+                    found = KSR.htable.sht_iterator_rm("rp")  # which moves on to the next
             finally:
                 KSR.htable.sht_iterator_end("rp")
         if port := KSR.pv.geti("$shv(rp_stream_port)"):

@@ -8,9 +8,9 @@ from rp_module.hosts.dialog_token import make_token
 from rp_module.hosts.self_request import SelfRequest
 from rp_module.sip.message import Message
 
-# It reads \r and \n as line ends, and !! in a Route as its own address. A caller who put them
-# into a Call-ID could otherwise never be preempted.
-_GARBLED = re.compile(r"\\[rn]|^Route:.*!!", re.MULTILINE)
+# It reads \r and \n as line ends, and cuts or rewrites a Route that has a ! in it. A caller who
+# put them into a Call-ID could otherwise never be preempted.
+_GARBLED = re.compile(r"\\[rn]|^Route:.*!", re.MULTILINE)
 
 
 def would_be_garbled(request: Outgoing) -> bool:
