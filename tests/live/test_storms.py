@@ -187,9 +187,12 @@ def test_a_slow_server_notices_its_overload_serves_priority_and_recovers(start_p
     proxy = start_proxy(POLICY, way="native", config=config, workers=1, listen=listen)
     flood, core = proxy.phone(), proxy.phone(CORE)
 
+    # OpenSIPS hangs up if it takes seconds over what it has read from a connection at once.
+    padding = "Subject: " + "x" * (2000 if transport == "tcp" else 1)
+
     def storm():
         for _ in range(100):
-            flood.send(method="MESSAGE")
+            flood.send(None, padding, method="MESSAGE")
         flood.catch_up()
         return any(message.status == 503 for message in flood.heard)
 

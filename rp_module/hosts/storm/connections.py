@@ -22,15 +22,19 @@ class Connections:
     def __init__(self) -> None:
         self._ports: set[bytes] = set()
         self._last_request = self._next_look = 0.0
+        self._in_use = False
         self._backlog = Backlog()
 
     def heard_on(self, port: int, now: float) -> None:
-        """A request has come over a connection to this port of ours."""
-        self._ports.add(port.to_bytes(2))
-        self._last_request = now
+        """A port of ours on which a request has lately come over a connection; 0 for none."""
+        if port:
+            self._ports.add(port.to_bytes(2))
+            self._last_request = now
+        # Settled here, since a timer that was held up has heard nothing meanwhile.
+        self._in_use = bool(self._ports) and now - self._last_request < _QUIET_SECONDS
 
     def backlog(self, now: float) -> Backlog:
-        if not self._ports or now - self._last_request > _QUIET_SECONDS:
+        if not self._in_use:
             return Backlog()
         if now >= self._next_look:
             started = time.process_time()

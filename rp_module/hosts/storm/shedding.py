@@ -98,8 +98,7 @@ class Shedding:
     def collect(self, now: float) -> None:
         counters, policy = self._runtime.counters, self._runtime.policy
         tally = self._host.tally()
-        if tally.stream_port:
-            self._connections.heard_on(tally.stream_port, now)
+        self._connections.heard_on(tally.stream_port, now)
         shed = tally.shed + self._sieve.dropped()
         self._shed += shed
         for outcome, count in (("accepted", tally.accepted), ("shed", shed)):
