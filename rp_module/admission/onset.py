@@ -39,7 +39,8 @@ class Onset:
         growth = (backlog.fullness - self._fullness) / max(now - self._then, 1e-6)
         steady_growth = min(growth, self._growth)  # one burst is no trend
         self._then, self._fullness, self._growth = now, backlog.fullness, growth
-        self._peak = max(self._peak, backlog.targets)
+        # A connection's backlog stops growing by itself: the rest waits at the sender.
+        self._peak = max(self._peak, backlog.targets) if backlog.fullness else 0.0
         if backlog.targets < max(1.0, _NEAR_ITS_PEAK * self._peak):
             return False
         patience = _BUSY_SECONDS_IF_DEEP if backlog.fullness >= _DEEP else _BUSY_SECONDS

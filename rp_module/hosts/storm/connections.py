@@ -6,7 +6,7 @@ import time
 
 from rp_module.admission.onset import EMPTY, Backlog
 
-_TARGET = 24_000  # bytes; two of them fit in the smallest window that a connection starts with
+_TARGET = 12_000  # bytes; a connection that is held back has at least two of them waiting
 # A connection loses nothing and repeats nothing, so its backlog is never a reason to drop.
 _MOST_TARGETS = 3.0
 _SHARE_OF_TIME, _SHARE_OF_TIME_IF_BUSY = 0.005, 0.03  # for asking, which costs by the connection

@@ -82,6 +82,13 @@ def test_a_storm_is_forgotten_within_two_seconds(capacity, load):
     assert {orders for orders, _, _ in server.run(1, 0.5 * capacity)} == {Orders()}
 
 
+def test_a_connections_backlog_is_overload_though_it_stays_below_its_peak():
+    governor = Governor(0)
+    backlogs = enumerate([3.0, *[1.2] * 110], 1)
+    orders = [governor.step(i * TICK, Reading(Backlog(b)), Overload(), 10) for i, b in backlogs]
+    assert (orders[90].stage, orders[-1].stage) == (Stage.CALM, Stage.REFUSING)
+
+
 def test_ranks_are_shed_only_when_nothing_else_helps_and_never_the_highest():
     governor = Governor(0)
     orders = [governor.step(tick * TICK, FULL, Overload(), 10) for tick in range(1, 100)]
