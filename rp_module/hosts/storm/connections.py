@@ -6,7 +6,7 @@ import time
 
 from rp_module.admission.onset import EMPTY, Backlog
 
-_TARGET = 24_000  # bytes; two of them fit in the smallest window that a connection starts with
+_TARGET = 12_000  # bytes; a connection that is held back has at least two of them waiting
 # A connection loses nothing and repeats nothing, so its backlog is never a reason to drop.
 _MOST_TARGETS = 3.0
 _SHARE_OF_TIME, _SHARE_OF_TIME_IF_BUSY = 0.005, 0.03  # for asking, which costs by the connection
@@ -22,15 +22,19 @@ class Connections:
     def __init__(self) -> None:
         self._ports: set[bytes] = set()
         self._last_request = self._next_look = 0.0
+        self._in_use = False
         self._backlog = Backlog()
 
     def heard_on(self, port: int, now: float) -> None:
-        """A request has come over a connection to this port of ours."""
-        self._ports.add(port.to_bytes(2))
-        self._last_request = now
+        """A port of ours on which a request has lately come over a connection; 0 for none."""
+        if port:
+            self._ports.add(port.to_bytes(2))
+            self._last_request = now
+        # Settled here, since a timer that was held up has heard nothing meanwhile.
+        self._in_use = bool(self._ports) and now - self._last_request < _QUIET_SECONDS
 
     def backlog(self, now: float) -> Backlog:
-        if not self._ports or now - self._last_request > _QUIET_SECONDS:
+        if not self._in_use:
             return Backlog()
         if now >= self._next_look:
             started = time.process_time()
