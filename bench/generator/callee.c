@@ -6,15 +6,16 @@ void answer(Socket *socket, Text request) {
     bool invite = starts(request, "INVITE ");
     if (!invite && !starts(request, "BYE ") && !starts(request, "CANCEL ")) return;
     char *status = put(begin_datagram(socket), "SIP/2.0 "), *out = put(status, "200 OK\r\n");
-    bool tagged = false;
-    for (Text line; next_line(&request, &line);) {
+    bool tagged = false, has_to = false, has_cseq = false;
+    /* Callers write these two last, and a proxy adds its own lines above. */
+    for (Text line; !(has_to && has_cseq) && next_line(&request, &line);) {
+        has_cseq |= starts(line, "CSeq:");
         if (starts(line, "To:")) {
             tagged = memmem(line.start, line.length, ";tag=", 5);
             out = put_text(out, line);
             if (!tagged) out = put(out - 2, ";tag=callee\r\n");
-            break;
+            has_to = true;
         }
-        /* The caller writes To last of these, and a proxy adds its own lines above. */
         if (starts(line, "Via:") || starts(line, "Record-Route:") || starts(line, "From:") ||
             starts(line, "Call-ID:") || starts(line, "CSeq:"))
             out = put_text(out, line);

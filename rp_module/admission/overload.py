@@ -8,7 +8,7 @@ from rp_module.policy.model import Overload
 
 _IDLE, _NO_ORDINARY, _NO_ANSWERS, _HOPELESS, _FULL = 0.1, 2.0, 3.5, 5.0, 9.0  # targets
 
-_HOPELESS_SECONDS = 0.3
+_HOPELESS_SECONDS, _DRAINING = 0.3, 0.9
 _CALM_SECONDS = 1.0
 _ADAPTING_SECONDS, _ADAPTING_SECONDS_IF_IDLE = 0.15, 0.05
 _BURST_SECONDS = 0.03
@@ -17,6 +17,9 @@ _FIRST_RATE, _LEAST_RATE = 1000.0, 20.0
 # is admitted, refusing takes about half of the server, whatever is offered.
 _MOST_REFUSED_FOR_ONE_ADMITTED = 9
 _ALWAYS_READ = 8000.0  # a second; where calls are dear, that many refusals still cost little
+# Claims that may come to nothing, of kinds that have never come true. One can cost several calls.
+_UNPROVEN_AT_ONCE, _UNPROVEN_A_SECOND, _UNPROVEN_A_SECOND_IF_BEHIND = 20, 300, 50
+_CLAIMS_SECONDS = 1.0
 
 
 class Stage(IntEnum):
@@ -37,6 +40,8 @@ class Orders(NamedTuple):
     budget: int | None = None  # ordinary requests until the next orders; None: no limit
     lowest_rank_served: int = 1
     share_read: float = 1.0  # of plain requests; the kernel is to drop the others
+    unproven: int = 0  # false claims allowed since they were last forgotten
+    forget_claims: bool = False
 
 
 class Governor:
@@ -52,6 +57,9 @@ class Governor:
         self._share_read = 1.0
         self._tokens = float("inf")
         self._granted = 0
+        self._highest = 0.0  # backlog, since it was last bearable
+        self._unproven: float = _UNPROVEN_AT_ONCE
+        self._claims_since = now
 
     def step(self, now: float, reading: Reading, settings: Overload, highest_rank: int) -> Orders:
         elapsed, self._then = max(now - self._then, 1e-6), now
@@ -76,12 +84,23 @@ class Governor:
         if self._stage is Stage.RANKING:
             share = min(1.0, max(0.0, (backlog - _NO_ANSWERS) / (_FULL - _NO_ANSWERS)))
             lowest = max(1, min(highest_rank, 1 + round(share * highest_rank + 0.49)))
-        return Orders(self._stage, self._granted, lowest, self._share_read)
+        forget = self._allow_claims(now, elapsed)
+        unproven = int(self._unproven)
+        return Orders(self._stage, self._granted, lowest, self._share_read, unproven, forget)
 
     def note_calm(self, now: float) -> None:
         """There was no backlog. Stands for a step while there is no budget."""
         self._then = self._last_bearable = now
         self._onset.note_empty(now)
+
+    def _allow_claims(self, now: float, elapsed: float) -> bool:
+        """Little by little, or a flood would spend a second's worth at once. True each second."""
+        if now - self._claims_since > _CLAIMS_SECONDS:
+            self._claims_since, self._unproven = now, _UNPROVEN_AT_ONCE
+            return True
+        behind = self._stage > Stage.REFUSING
+        self._unproven += elapsed * (_UNPROVEN_A_SECOND_IF_BEHIND if behind else _UNPROVEN_A_SECOND)
+        return False
 
     def _adapt(self, elapsed: float, used: int, reading: Reading) -> None:
         idle = reading.backlog.targets < _IDLE and reading.left < 0
@@ -96,8 +115,9 @@ class Governor:
 
     def _update_stage(self, now: float, reading: Reading, enabled: bool) -> None:
         backlog = reading.backlog.targets
-        if backlog < _HOPELESS:
-            self._last_bearable = now
+        self._highest = max(self._highest, backlog)
+        if backlog < max(_HOPELESS, _DRAINING * self._highest):
+            self._last_bearable, self._highest = now, backlog
         if backlog >= 1 or (reading.left < 0 and backlog >= _IDLE) or self._share_read < 1:
             self._last_refusal = now
         if enabled and self._stage is Stage.CALM:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Literal, NamedTuple, Protocol
 
+from rp_module.admission.overload import Orders
 from rp_module.decision.request import Sender
 from rp_module.hosts.dialog import Outgoing
 from rp_module.sip.message import Message
@@ -147,7 +148,7 @@ class TimerHost(Protocol):
 
     def set_switches(self, switches: Switches) -> None: ...
 
-    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None: ...
+    def set_orders(self, orders: Orders) -> None: ...
 
     def budget_left(self) -> int: ...
 

@@ -19,9 +19,7 @@ def start_overloaded(start_proxy):
         proxy = start_proxy(policy, way=way, started=False, **options)
         proxy.script_addition = f"""
 from rp_module.admission import overload as o
-from rp_module.hosts.storm import shedding
-o.Governor.step = lambda *_: o.Orders(o.Stage({stage}), 0, {lowest_rank_served}, {share_read})
-shedding._CLAIMS_PERIOD = 1000
+o.Governor.step = lambda *_: o.Orders(o.Stage({stage}), 0, {lowest_rank_served}, {share_read}, 400)
 """
         proxy.start()
         until(lambda: proxy.status()["overload"]["level"] >= stage)

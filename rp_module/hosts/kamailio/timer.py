@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import KSR
 
+from rp_module.admission.overload import Orders
 from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.kamailio.worker import read
@@ -76,11 +77,12 @@ class KamailioTimer:
         self._listed = listed
         KSR.pv.sets("$shv(rp_networks)", ",".join(large) or "none")
 
-    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None:
-        KSR.htable.sht_seti("rp", "budget", budget or 0)
-        KSR.pv.seti("$shv(rp_floor)", lowest_rank_served)
-        KSR.pv.seti("$shv(rp_stage)", int(stage))
-        KSR.pv.seti("$shv(rp_metering)", int(budget is not None))
+    def set_orders(self, orders: Orders) -> None:
+        KSR.htable.sht_seti("rp", "budget", orders.budget or 0)
+        KSR.pv.seti("$shv(rp_floor)", orders.lowest_rank_served)
+        KSR.pv.seti("$shv(rp_unproven)", orders.unproven)
+        KSR.pv.seti("$shv(rp_stage)", int(orders.stage))
+        KSR.pv.seti("$shv(rp_metering)", int(orders.budget is not None))
 
     def budget_left(self) -> int:
         return KSR.pv.geti("$sht(rp=>budget)")

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from rp_module.admission.overload import Orders
 from rp_module.hosts.dialog import Outgoing
 from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.opensips.commands import Command, Commands
@@ -109,12 +110,13 @@ class OpensipsTimer:
         self.script.set_pseudoVar("$shv(rp_long)", str(long))
         self.script.set_pseudoVar("$shv(rp_numbers)", f",{','.join(sorted(cut))},")
 
-    def set_orders(self, stage: int, budget: int | None, lowest_rank_served: int) -> None:
+    def set_orders(self, orders: Orders) -> None:
         write = self.script.set_pseudoVar
-        self._store("rp_budget", budget or 0)
-        write("$shv(rp_floor)", str(lowest_rank_served))
-        write("$shv(rp_stage)", str(int(stage)))
-        write("$shv(rp_metering)", str(int(budget is not None)))
+        self._store("rp_budget", orders.budget or 0)
+        write("$shv(rp_floor)", str(orders.lowest_rank_served))
+        write("$shv(rp_unproven)", str(orders.unproven))
+        write("$shv(rp_stage)", str(int(orders.stage)))
+        write("$shv(rp_metering)", str(int(orders.budget is not None)))
 
     def budget_left(self) -> int:
         return self._fetch("rp_budget")

@@ -17,7 +17,6 @@ from rp_module.sip.rvalue import parse_marking
 MARKED_OUTCOMES = {"a": "accepted", "c": "challenged", "s": "shed"}
 _CALM = Orders()
 _NAP_MILLISECONDS, _MOST_NAPS = 25, 8
-_CLAIMS_PERIOD = 1.0
 _LEVEL_SECONDS = 1.0  # a level is shown at least this long, so that a scrape can see it
 _MOST_PARSED = 64  # in one tally, so that a flood of distinct marks buys no work
 
@@ -34,7 +33,6 @@ class Shedding:
         self._on_connections = Backlog()
         self._shed = 0  # plain requests, since the governor's last step
         self._level, self._level_seen = Stage.CALM, now
-        self._claims_since = now
 
     @property
     def in_overload(self) -> bool:
@@ -67,13 +65,12 @@ class Shedding:
         if runtime.policy.monitor:
             orders = orders._replace(budget=None)
         if orders != before or orders.budget is not None:
-            host.set_orders(orders.stage, orders.budget, orders.lowest_rank_served)
+            host.set_orders(orders)
         self._orders = orders
         self._sieve.let_through(orders.share_read, now)
         if orders.stage or self._level:
             self._show_level(now)
-        if orders.budget is not None and now - self._claims_since > _CLAIMS_PERIOD:
-            self._claims_since = now
+        if orders.forget_claims:
             host.forget_claims()
 
     def _backlog(self, now: float) -> Backlog:

@@ -1,5 +1,7 @@
 """The governor, against a simulated server with a queue."""
 
+from itertools import pairwise
+
 import pytest
 
 from rp_module.admission.onset import Backlog
@@ -92,8 +94,24 @@ def test_a_connections_backlog_is_overload_though_it_stays_below_its_peak():
 def test_ranks_are_shed_only_when_nothing_else_helps_and_never_the_highest():
     governor = Governor(0)
     orders = [governor.step(tick * TICK, FULL, Overload(), 10) for tick in range(1, 100)]
-    assert orders[15] == (Stage.DROPPING, 0, 1, 0)
-    assert orders[-1] == (Stage.RANKING, 0, 10, 0)
+    assert orders[15][:4] == (Stage.DROPPING, 0, 1, 0)
+    assert orders[-1][:4] == (Stage.RANKING, 0, 10, 0)
+
+
+def test_no_rank_is_shed_while_a_deep_backlog_drains():
+    governor = Governor(0)
+    backlogs = [Backlog.of_datagrams(BUFFER * (100 - tick) // 100, BUFFER) for tick in range(80)]
+    steps = (governor.step(i * TICK, Reading(b), Overload(), 10) for i, b in enumerate(backlogs, 1))
+    assert {orders.stage for orders in steps} == {Stage.DROPPING}
+
+
+def test_unproven_claims_are_allowed_little_by_little_and_forgotten_each_second():
+    server = Server(5000)
+    server.run(2, 10_000)
+    orders = [orders for orders, _, _ in server.run(3.03, 10_000)]
+    assert sum(one.forget_claims for one in orders) == 3
+    assert 300 <= max(one.unproven for one in orders) <= 325
+    assert max(later.unproven - earlier.unproven for earlier, later in pairwise(orders)) <= 4
 
 
 def test_switched_off_it_sheds_nothing():
