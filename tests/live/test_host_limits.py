@@ -1,12 +1,14 @@
 """Where a server's own buffers, iterators and allocations could let the module down."""
 
+from hashlib import md5
 from urllib.parse import unquote
 
 import pytest
 
-from tests.live.phones import AUDIO, values
+from tests.live.phones import AUDIO, until, values
 from tests.live.test_opensips import INCLUDE, native
 from tests.live.test_preemption import CORE, ONE_LINE, told
+from tests.live.test_storms import start_overloaded  # noqa: F401
 
 # Kamailio prints a string with variables in it into 8 kB, or in 6.0 into 32 kB.
 BEYOND_THE_BUFFER = "x" * 33_000
@@ -16,6 +18,17 @@ NO_POOLS = f"""
     peers:
       core: {{addresses: [{CORE}], allow: [dsn.flash-override, ets.0]}}
 """
+
+
+def test_a_very_long_call_id_makes_no_token_valid(start_proxy, new_callee):
+    proxy, elsewhere = start_proxy(NO_POOLS), new_callee()
+    token = md5(b"0").hexdigest()[:20]  # a failed assignment leaves 0 in a variable
+    routes = [f"<{proxy.uri};lr;rpriority={token}>"]
+    forged = proxy.phone().prepare(elsewhere.uri, routes=routes, call_id=BEYOND_THE_BUFFER)
+    forged.leg.remote += ";tag=forged"
+    forged.send("INFO")
+    until(lambda: proxy.callee.requests("INFO") or elsewhere.requests("INFO"))
+    assert not elsewhere.requests("INFO")
 
 
 @pytest.mark.parametrize("marks", [None, "ets.0"])
@@ -95,3 +108,27 @@ def test_a_victim_is_told_along_a_route_with_exclamation_marks(start_proxy, user
     proxy.connect(core, "dsn.flash")
     told(victim, callee)
     assert unquote(victim.request.joined("route")) == route
+
+
+@pytest.mark.opensips
+def test_claims_judged_on_credit_leak_no_shared_memory(start_overloaded):  # noqa: F811
+    proxy = start_overloaded(3, lowest_rank_served=9, **with_memory_report())
+    core, used = proxy.phone(CORE), []
+    for _ in range(2):
+        for _ in range(90):
+            core.send(uri="sip:+17105550100@example.com").response(503)
+        used.append(shared_memory_used(core))
+    assert used[1] - used[0] < 90 * 4  # a leak takes 8 bytes or more each time
+
+
+def test_in_overload_each_of_very_many_networks_is_a_peers(start_overloaded):  # noqa: F811
+    networks = [f"10.{n // 64}.{n % 64 * 4}.0/23" for n in range(2400)] + ["127.8.0.0/16"]
+    proxy = start_overloaded(1, policy=NO_POOLS.replace(CORE, ", ".join(networks)))
+    assert values(proxy.passes(proxy.phone("127.8.1.1").send("ets.0"))) == ["ets.0"]
+
+
+def test_in_overload_a_shed_claim_logs_no_error(start_overloaded):  # noqa: F811
+    proxy = start_overloaded(1, policy=NO_POOLS.replace(CORE, f'{CORE}, "2001:db8::/32"'))
+    for phone in (proxy.phone(), proxy.phone(CORE)):
+        phone.send(None, "Resource-Priority:").response(503)
+    assert "ERROR" not in proxy.log

@@ -16,6 +16,7 @@ from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
 _ROUTE = re.compile(r"^Route:.*", re.MULTILINE)
+_NETWORKS_IN_A_PART = 180  # the argument of a cfg function must fit in 8 kB
 
 
 def _hand_over(variable: str, text: str) -> None:
@@ -89,7 +90,11 @@ class KamailioTimer:
         for address in self._listed - listed:
             KSR.htable.sht_rm("rp_peers", address)
         self._listed = listed
-        KSR.pv.sets("$shv(rp_networks)", ",".join(large) or "none")
+        starts = range(0, len(large), _NETWORKS_IN_A_PART)
+        for number, start in enumerate(starts, 1):
+            part = ",".join(large[start : start + _NETWORKS_IN_A_PART])
+            KSR.htable.sht_sets("rp_peers", f"part{number}", part)
+        KSR.pv.seti("$shv(rp_network_parts)", len(starts))
 
     def set_orders(self, orders: Orders) -> None:
         KSR.htable.sht_seti("rp", "budget", orders.budget or 0)

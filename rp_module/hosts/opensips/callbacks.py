@@ -74,7 +74,7 @@ class Callbacks:
 
     def rp_judge_on_credit(self, script: Script) -> int:
         """Overload control let the request in only for the priority that it claims."""
-        self._host.floor = int(read(script, "$shv(rp_floor)"))
+        self._host.floor = int(read(script, "$var(rp_floor)"))
         try:
             return self.rp_judge(script)
         finally:

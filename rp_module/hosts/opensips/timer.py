@@ -99,7 +99,8 @@ class OpensipsTimer:
         for address in self._listed - listed:
             self.script.call_function("cache_remove", "local", f"rp_peer_{address}")
         self._listed = listed
-        write("$shv(rp_networks)", ",".join((*large, "end")))
+        write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
+        write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
 
     def _set_numbers(self, numbers: tuple[str, ...]) -> None:
         """The cfg cannot match a list of prefixes, but it can look for two of known lengths."""
