@@ -3,14 +3,16 @@
 from collections.abc import Callable
 
 from rp_module.decision.dialled import EMERGENCY_METHODS
+from rp_module.hosts.admitting import Admitting
 from rp_module.hosts.answers import preempted
-from rp_module.hosts.forwarding import Forwarding
 from rp_module.hosts.gate import Gate
+from rp_module.hosts.holding import Holding
 from rp_module.hosts.host import Next, Result
 from rp_module.hosts.marks import HEADER, remove_callback_mark, write_marks
 from rp_module.hosts.passports import Passports
 from rp_module.hosts.places import Places
 from rp_module.hosts.plan import Plan, dump_plan, load_plan
+from rp_module.hosts.relaying import Relaying
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.sequels import Sequels
 from rp_module.sip.message import Message
@@ -25,7 +27,9 @@ class Engine:
         self._host = runtime.host
         places = Places(runtime)
         self._gate = Gate(runtime, self.passports)
-        self._forwarding = Forwarding(runtime, self.passports, places)
+        self._relaying = Relaying(runtime, self.passports, places)
+        self._holding = Holding(runtime, self._relaying)
+        self._admitting = Admitting(runtime, places, self._holding, self._relaying)
         self._sequels = Sequels(runtime, places)
 
     def request(self) -> Next:
@@ -109,7 +113,7 @@ class Engine:
 
     def _request(self, message: Message) -> Next:
         judged = self._gate.judge(message)
-        return self._forwarding.forward(message, judged[0]) if judged else Next.STOP
+        return self._carry_out(message, judged[0]) if judged else Next.STOP
 
     def _judge(self, message: Message) -> Next:
         judged = self._gate.judge(message)
@@ -129,10 +133,17 @@ class Engine:
             return Next.GO_ON
         if plan.stage == "judged":
             self._host.remember(_DONE)  # unless more is to come, which replaces this
-        return self._forwarding.forward(message, plan)
+        return self._carry_out(message, plan)
+
+    def _carry_out(self, message: Message, plan: Plan) -> Next:
+        if plan.awaits:
+            return self._holding.for_certificate(message, plan)
+        if plan.needs_ledger:
+            return self._admitting.admit(message, plan)
+        return self._relaying.send(message, plan)
 
     def _unsent(self, message: Message) -> Next:
-        return self._forwarding.unsent(message, load_plan(self._host.recall()) or Plan())
+        return self._relaying.unsent(message, load_plan(self._host.recall()) or Plan())
 
     def _options(self, message: Message) -> Next:
         if self.runtime.policy.monitor:
@@ -142,28 +153,27 @@ class Engine:
 
     def _branch(self, message: Message) -> Next:
         if plan := load_plan(self._host.recall()):
-            self._forwarding.branch(message, plan)
+            self._relaying.branch(message, plan)
         return Next.GO_ON
 
     def _failure(self, message: Message, script_goes_on: bool) -> Next:
         plan = load_plan(self._host.recall())
-        return self._forwarding.failure(message, plan, script_goes_on) if plan else Next.GO_ON
+        return self._relaying.failure(message, plan, script_goes_on) if plan else Next.GO_ON
 
     def _resumed(self, message: Message, how: str) -> Next:
-        forwarding = self._forwarding
         plan = load_plan(self._host.recall()) or Plan(stage="waited")
         if how == "judge":
             judged = self._gate.judge(message, resumed=True)
-            return forwarding.forward(message, judged[0]) if judged else Next.STOP
+            return self._carry_out(message, judged[0]) if judged else Next.STOP
         if how == "admitted":
-            forwarding.note_place(message, plan)
-            return forwarding.send(message, plan)
+            self._admitting.note_place(message, plan)
+            return self._relaying.send(message, plan)
         if how == "unplaced":
-            return forwarding.without_place(message, plan)
+            return self._admitting.without_place(message, plan)
         if how == "cancelled":
-            return forwarding.unsent(message, plan._replace(hops=()))
+            return self._relaying.unsent(message, plan._replace(hops=()))
         if how == "preempted":
-            forwarding.count(plan, "blocked")
+            self.runtime.count_settled(plan.labels, "blocked")
             self._host.reply(*preempted(self.runtime.policy.pools.get(plan.pool)), stateful=True)
             return Next.STOP
-        return forwarding.refuse(message, plan, how)
+        return self._admitting.refuse(message, plan, how)

@@ -75,6 +75,12 @@ class Runtime:
         self.journal.error(stage, error)
         self.counters.add((series.ERRORS, stage))
 
+    def count_settled(self, labels: tuple[str, ...], outcome: str) -> None:
+        """For a request that was counted tentatively under these labels, if it has any."""
+        if labels:
+            self.counters.withdraw()
+            self.counters.add((series.REQUESTS, labels[0], labels[1], outcome))
+
     def count_cancelled(self, value: str) -> None:
         """For a request that ended while it was held."""
         self.counters.add((series.REQUESTS, *series.value_labels(value), "cancelled"))

@@ -1,0 +1,112 @@
+"""Asks the ledger for a call's place, and has it relayed, held or refused accordingly."""
+
+import time
+
+from rp_module.admission.ledger import Claim, State, Verdict
+from rp_module.hosts.answers import no_room
+from rp_module.hosts.dialog import Dialog, call_key_of
+from rp_module.hosts.holding import Holding
+from rp_module.hosts.host import Next
+from rp_module.hosts.marks import HEADER
+from rp_module.hosts.places import Places, units_of
+from rp_module.hosts.plan import Plan
+from rp_module.hosts.relaying import Relaying
+from rp_module.hosts.runtime import Runtime
+from rp_module.hosts.transactions import Note, transaction_key
+from rp_module.sip.message import Message
+
+
+class Admitting:
+    def __init__(
+        self, runtime: Runtime, places: Places, holding: Holding, relaying: Relaying
+    ) -> None:
+        self._runtime = runtime
+        self._host = runtime.host
+        self._places = places
+        self._holding = holding
+        self._relaying = relaying
+
+    def admit(self, message: Message, plan: Plan) -> Next:
+        try:
+            return self._admit(message, plan)
+        except Exception as error:
+            self._runtime.fail("admission", error)
+            return self.without_place(message, plan)
+
+    def _admit(self, message: Message, plan: Plan) -> Next:
+        runtime, host, policy = self._runtime, self._host, self._runtime.policy
+        pool = policy.pools.get(plan.pool)
+        dialog = Dialog.of_invite(message, host.flow(), host.transaction())
+        claim = Claim(
+            call_key_of(message),
+            ascii(dialog.call_id[:100])[1:-1][:200],
+            plan.pool if pool else "",
+            plan.callee,
+            plan.value,
+            units_of(message, pool) or units_of(None, pool),
+            plan.emergency or plan.callback,
+            plan.callers,
+            dialog.pack(),
+        )
+        now = time.time()
+        deadline = now + policy.sessions.ring_timeout
+        verdict = runtime.ledger.admit(
+            claim, now, deadline, may_wait=plan.stage == "judged" or bool(plan.labels)
+        )
+        if verdict is Verdict.KNOWN:
+            state = self._places.join(claim, dialog, deadline)
+            if state is None:
+                return self._admit(message, plan)
+            if state is not State.RINGING and not policy.monitor:
+                # Its call is answered or waiting already: two calls must not share one place.
+                runtime.count_settled(plan.labels, "blocked")
+                host.reply(482, "Loop Detected", "", stateful=True)
+                return Next.STOP
+        elif verdict is Verdict.FULL:
+            if plan.callers:  # it never got through, which is all the more reason to call back
+                runtime.ledger.note_emergency_contact(plan.callers, now)
+            return self.refuse(message, plan, "blocked")
+        elif verdict is not Verdict.ADMITTED:
+            if policy.monitor:
+                what = "would be queued" if verdict is Verdict.QUEUE else "would preempt"
+                runtime.journal.write("notice", what, call_id=dialog.call_id, given=plan.value)
+                return self._relaying.send(message, plan._replace(pool="", callers=()))
+            return self._holding.for_place(message, plan, claim, now, verdict is Verdict.QUEUE)
+        self.note_place(message, plan)
+        return self._relaying.send(message, plan)
+
+    def refuse(self, message: Message, plan: Plan, outcome: str) -> Next:
+        runtime = self._runtime
+        runtime.count_settled(plan.labels, outcome)
+        runtime.journal.write(
+            "notice",
+            f"would be {outcome}" if runtime.policy.monitor else outcome,
+            call_id=message.first("call-id"),
+            asked=message.joined("resource-priority"),
+            given=plan.value,
+            reason=f"no room in pool {plan.pool}",
+        )
+        if runtime.policy.monitor:
+            return self._relaying.send(message, plan._replace(pool="", callers=(), labels=()))
+        answer = no_room(runtime.policy.pools.get(plan.pool))
+        if outcome == "timeout":
+            answer = 408, "Request Timeout", ""
+        self._host.reply(*answer, stateful=True)
+        return Next.STOP
+
+    def note_place(self, message: Message, plan: Plan) -> None:
+        if plan.pool:
+            key = transaction_key(message)
+            note = self._runtime.transactions.get(key) or Note()
+            self._runtime.transactions.put(key, Note(note.granted, note.peer, plan.pool))
+
+    def without_place(self, message: Message, plan: Plan) -> Next:
+        return self._relaying.send(message, self._without_priority(plan))
+
+    def _without_priority(self, plan: Plan) -> Plan:
+        plan = plan._replace(pool="", callers=())
+        if plan.emergency or plan.stage == "sent" or self._runtime.policy.monitor:
+            return plan
+        self._host.remove_header(HEADER)
+        count = (*plan.labels[:2], "stripped") if plan.labels and plan.granted else plan.labels
+        return plan._replace(granted=(), marks=(), per_branch=False, signs=False, labels=count)

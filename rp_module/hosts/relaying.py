@@ -1,0 +1,121 @@
+"""Writes a request's marks and sends it on, to one next hop after another."""
+
+from rp_module.decision.egress import towards
+from rp_module.hosts.answers import preempted
+from rp_module.hosts.dialog_token import make_token
+from rp_module.hosts.host import Next
+from rp_module.hosts.marks import peer_behind, write_marks
+from rp_module.hosts.passports import Passports
+from rp_module.hosts.places import Places
+from rp_module.hosts.plan import Plan, dump_plan
+from rp_module.hosts.runtime import Runtime
+from rp_module.sip.message import Message
+from rp_module.sip.priority import CALLBACK_MARK
+from rp_module.sip.rvalue import parse_marking
+
+SILENCE_SECONDS = 1.8  # leaves room, within 2 s, for the hosts' coarse timers
+
+
+class Relaying:
+    def __init__(self, runtime: Runtime, passports: Passports, places: Places) -> None:
+        self._runtime = runtime
+        self._host = runtime.host
+        self._passports = passports
+        self._places = places
+
+    def send(self, message: Message, plan: Plan) -> Next:
+        host = self._host
+        if plan.labels:
+            self._runtime.count_settled(plan.labels, plan.labels[-1])
+            plan = plan._replace(labels=())
+        if plan.stage == "judged":
+            self.write_token(message, plan)
+        if (
+            plan.per_branch
+            and plan.stage != "sent"
+            and not plan.hops[1:]
+            and host.may_miss_branch()
+        ):
+            plan = plan._replace(marks=self._for_next_hop(plan), per_branch=False)
+        if plan.stage != "sent" and not plan.per_branch:
+            self._write(message, plan, plan.marks)
+        ours = bool(plan.hops) or plan.needs_ledger or plan.stage == "waited"
+        if plan.stage == "judged" and not (ours or plan.per_branch):
+            return Next.GO_ON
+        # Where what a resumed request is given lasts for one attempt, it stays at "waited".
+        if plan.stage == "judged" or host.resumed_changes_last:
+            plan = plan._replace(stage="sent")
+        host.remember(dump_plan(plan))
+        if not ours:
+            host.watch(plan.per_branch, failure=False)
+            return Next.GO_ON
+        return self._relay(message, plan)
+
+    def _relay(self, message: Message, plan: Plan) -> Next:
+        """Relayed from here, since a failure to send never reaches a failure route."""
+        host = self._host
+        if plan.hops:
+            host.set_next_hop(plan.hops[0])
+            host.limit_silence(SILENCE_SECONDS if plan.hops[1:] else None)
+        host.watch(plan.per_branch, failure=True)
+        return Next.STOP if host.relay() else self.unsent(message, plan)
+
+    def unsent(self, message: Message, plan: Plan) -> Next:
+        host = self._host
+        if plan.hops[1:]:
+            plan = plan._replace(hops=plan.hops[1:])
+            host.remember(dump_plan(plan))
+            return self._relay(message, plan)
+        if plan.needs_ledger:
+            self._places.failed(message, linger=False)
+        answer = (
+            (487, "Request Terminated") if host.is_cancelled() else (503, "Service Unavailable")
+        )
+        host.reply(*answer, "", stateful=True)
+        return Next.STOP
+
+    def branch(self, message: Message, plan: Plan) -> None:
+        if plan.per_branch and plan.marks is not None:
+            self._write(message, plan, self._for_next_hop(plan))
+
+    def _for_next_hop(self, plan: Plan) -> tuple[str, ...]:
+        return towards(peer_behind(self._host.next_hop(), self._runtime.policy), plan.marks or ())
+
+    def failure(self, message: Message, plan: Plan, script_goes_on: bool) -> Next:
+        """ROUTED if there is another next hop to try."""
+        runtime, host = self._runtime, self._host
+        if plan.units_before:
+            self._places.restore(message, plan.units_before)
+            return Next.GO_ON
+        if plan.needs_ledger and self._places.was_taken(message) and not runtime.policy.monitor:
+            # The callee's 487 has overtaken the final response that the timer is about to send.
+            self._places.failed(message, linger=False)
+            host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
+            return Next.STOP
+        if plan.hops[1:] and host.failure_is_the_hops():
+            host.remember(dump_plan(plan._replace(hops=plan.hops[1:])))
+            host.set_next_hop(plan.hops[1])
+            return Next.ROUTED
+        if plan.needs_ledger:
+            self._places.failed(message, linger=script_goes_on)
+        if script_goes_on:
+            # Wherever the script tries next is its own choice.
+            host.remember(dump_plan(plan._replace(hops=(), labels=())))
+            if plan.hops:
+                host.set_next_hop(None)
+        return Next.GO_ON
+
+    def write_token(self, message: Message, plan: Plan) -> None:
+        in_ledger = plan.needs_ledger or bool(plan.awaits)
+        token = make_token(self._runtime.secret, message.first("call-id"), plan.granted, in_ledger)
+        self._host.add_record_route_parameters(token)
+
+    def _write(self, message: Message, plan: Plan, marks: tuple[str, ...] | None) -> None:
+        if marks:
+            write_marks(self._host, marks)
+        if plan.restores_callback_mark:
+            self._host.add_header("Priority", CALLBACK_MARK)
+        if plan.tokens or plan.signs:
+            if marks is None:
+                marks = tuple(parse_marking(message.joined("resource-priority"), ()).spellings)
+            self._passports.send_on(message, plan, marks)
