@@ -135,6 +135,7 @@ class Errands:
         # Each BYE is built from our own record, so no answer to one can take the other away.
         try:
             if self._lacks_ack(dialog):
+                self._runtime.stop_expecting_ack(dialog)
                 self._host.send(dialog._replace(caller_cseq=dialog.invite_cseq).to_callee("ACK"))
             self._host.send(dialog.to_callee("BYE", headers))
         finally:
@@ -215,6 +216,7 @@ class Errands:
         runtime.journal.write("notice", "given up", call_id=claim.call_id, reason=reason)
         # The proxy never ends an emergency call; it only stops counting it.
         if runtime.policy.monitor or claim.protected or not claim.pool:
+            runtime.stop_expecting_ack(dialog)
             for invite in dialog.invites:  # or its answer would be taken for a stray one
                 key = invite_key(dialog, invite)
                 if note := runtime.transactions.get(key):

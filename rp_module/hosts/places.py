@@ -90,6 +90,7 @@ class Places:
                 if runtime.ledger.update(key, deadline, dialog.pack(), answered=True):
                     self._settle_cost(session, response, now)
                     return True
+                runtime.stop_expecting_ack(dialog)
                 session = None
         if found := self._find(response):
             self._settle_cost(found[0], response, now)
@@ -118,12 +119,14 @@ class Places:
         if method == "BYE":
             if session.state is State.ANSWERED:
                 runtime.ledger.release(key, now)
+                runtime.stop_expecting_ack(dialog)
             return 0
         if method == "ACK":
             if dialog.stage in ("answered", "expecting"):
                 timers = runtime.policy.sessions
                 deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
                 runtime.ledger.update(key, deadline, dialog._replace(stage="confirmed").pack())
+                runtime.stop_expecting_ack(dialog)
                 self._settle_cost(session, request, now)
             return 0
         cseq = str(request.cseq)

@@ -11,6 +11,7 @@ from rp_module.admission.rates import PeerRates
 from rp_module.admission.stores import open_ledger, preload_store
 from rp_module.counters import Counters
 from rp_module.decision.judge import Judge
+from rp_module.hosts.dialog import Dialog
 from rp_module.hosts.host import Host
 from rp_module.hosts.inbox import Inbox
 from rp_module.hosts.journal import Journal
@@ -74,6 +75,11 @@ class Runtime:
     def fail(self, stage: str, error: Exception) -> None:
         self.journal.error(stage, error)
         self.counters.add((series.ERRORS, stage))
+
+    def stop_expecting_ack(self, dialog: Dialog) -> None:
+        """The cfg removes its note only for an ACK that it settles itself."""
+        if dialog.stage == "expecting" and self.shortcut_host:
+            self.shortcut_host.forget_ack(dialog.call_id)
 
     def count_settled(self, labels: tuple[str, ...], outcome: str) -> None:
         """For a request that was counted tentatively under these labels, if it has any."""

@@ -34,6 +34,8 @@ class ShortcutHost(Protocol):
 
     def awaits_ack(self, call_id: str) -> bool: ...
 
+    def forget_ack(self, call_id: str) -> None: ...
+
 
 class Shortcuts:
     def __init__(self, host: ShortcutHost, judge: Judge) -> None:

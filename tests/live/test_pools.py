@@ -7,6 +7,7 @@ import pytest
 from rp_module.phone.messages import sdp
 from tests.live.phones import until
 from tests.live.servers import HOST
+from tests.soak.memory import inspectable_kamailio, kamcmd
 
 CORE = "127.0.0.2"
 
@@ -81,6 +82,28 @@ def test_an_answer_that_is_never_acknowledged_is_ended(start_proxy, way):
     callee.expect("BYE")
     caller.expect("BYE")
     proxy.settles(0)
+
+
+@pytest.mark.kamailio
+@pytest.mark.parametrize("fate", ["given up", "emergency", "BYE", "preempted", "ACK with a body"])
+def test_the_note_of_an_awaited_ack_does_not_outlive_the_wait(start_proxy, fate):
+    timers = "sessions: {ack_timeout: 2s}" if fate in ("given up", "emergency") else ""
+    proxy = start_proxy(policy("{capacity: 1, preempt: true}", timers), **inspectable_kamailio())
+    caller = proxy.phone().send(uri="urn:service:sos" if fate == "emergency" else "sip:bob@h")
+    callee = proxy.callee.incoming(caller).reply("200 OK")
+    caller.response(200)
+
+    def is_noted():
+        return caller.id in kamcmd(proxy, "htable.dump", "rp_unacknowledged")
+
+    assert is_noted()
+    if fate == "BYE":
+        caller.hang_up(callee)
+    elif fate == "preempted":
+        proxy.phone(CORE).send("dsn.flash")
+    elif fate == "ACK with a body":
+        caller.send("ACK", body=sdp("audio"))
+    until(lambda: not is_noted())
 
 
 @pytest.mark.parametrize("fate", ["silent", "481 Call Does Not Exist"])

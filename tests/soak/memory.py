@@ -30,13 +30,11 @@ def inspectable_kamailio():
     return {"way": "native", "config": config, "options": ("-m", 512, "-x", "tlsf", "-X", "tlsf")}
 
 
+def kamcmd(kamailio, *words):
+    line = [find_server("kamcmd"), "-s", "unix:ctl", *words]
+    return subprocess.check_output(line, cwd=kamailio.directory, text=True, timeout=30)
+
+
 def shared_memory(kamailio):
     """While no call is up."""
-
-    def command(*words):
-        line = [find_server("kamcmd"), "-s", "unix:ctl", *words]
-        return subprocess.check_output(line, cwd=kamailio.directory, text=True, timeout=30)
-
-    # Notes of answers that got no ACK expire by themselves, but only after ten minutes.
-    command("htable.flush", "rp_unacknowledged")
-    return int(re.search(r"\bused: (\d+)", command("core.shmmem"))[1])
+    return int(re.search(r"\bused: (\d+)", kamcmd(kamailio, "core.shmmem"))[1])

@@ -118,6 +118,9 @@ class KamailioWorker:
     def awaits_ack(self, call_id: str) -> bool:
         return KSR.htable.sht_get("rp_unacknowledged", call_id) is not None
 
+    def forget_ack(self, call_id: str) -> None:
+        KSR.htable.sht_rm("rp_unacknowledged", call_id)
+
     def remember(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.
         KSR.pv.sets("$avp(_rp_plan)", plan)
