@@ -32,8 +32,9 @@ def find_peer(sender: Sender, policy: Policy) -> Peer | None:
 def verified_identities(request: Request, peer: Peer | None) -> tuple[Uri, ...]:
     believed = request.asserted if peer and peer.asserts_identity else None
     identities = asserted_uris(believed) if believed else ()
-    user = parse_uri(request.sender.user)
-    return (user, *identities) if user.scheme else identities
+    if request.sender.user and (user := parse_uri(request.sender.user)).scheme:
+        return user, *identities
+    return identities
 
 
 def identify(request: Request, policy: Policy) -> Caller:

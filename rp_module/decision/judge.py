@@ -15,6 +15,7 @@ from rp_module.sip.uri import Uri, parse_uri
 _REMEMBERED = 2048
 _LONGEST_REMEMBERED = 256  # characters from the wire, so that a memory's size has a bound
 _NO_USER = Standing()
+_UNLISTED = Standing(identified=True)
 _PEER_FIELD = Decision._fields.index("peer")
 
 
@@ -84,6 +85,8 @@ class Judge:
         psaps = self.policy.callbacks.psaps
         is_psap = callback_mark and psaps is not None and any(map(psaps.matches, identities))
         user = self.policy.users.find(identities)
+        if user is None and not is_psap:
+            return _UNLISTED
         return Standing(True, user.grant if user else None, False, is_psap)
 
 

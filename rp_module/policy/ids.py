@@ -4,7 +4,7 @@ A key is `sip:user@host`, a number, a number prefix with its star, or `*@host`.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from rp_module.policy.faults import BadValueError, shown
 from rp_module.sip.uri import Uri, parse_number, parse_uri
@@ -69,18 +69,26 @@ def prefix_lengths(keys: Iterable[str]) -> tuple[int, ...]:
     return tuple(sorted({len(key) - 1 for key in keys if key[-1] == "*"}, reverse=True))
 
 
-def candidates(identity: Uri, lengths: Sequence[int]) -> Iterator[tuple[int, str]]:
-    """The keys that would match, the most specific first, each after its specificity."""
-    if identity.host:
-        yield _EXACT_URI, identity.identity
+def has_hosts(keys: Iterable[str]) -> bool:
+    return any("@" in key or key.startswith("sip:") for key in keys)
+
+
+def candidates(identity: Uri, lengths: Sequence[int], hosts: bool) -> list[tuple[int, str]]:
+    """The keys that would match, the most specific first, each after its specificity.
+
+    `lengths` and `hosts` say which forms of key there are to be found.
+    """
+    host = hosts and identity.host
+    keys = [(_EXACT_URI, identity.identity)] if host else []
     if number := identity.global_number:
         if number[-1] != "*":
-            yield _EXACT_NUMBER, number
+            keys.append((_EXACT_NUMBER, number))
         for length in lengths:
             if length <= len(number):
-                yield length, f"{number[:length]}*"
-    if identity.host:
-        yield _DOMAIN, f"*@{identity.host}"
+                keys.append((length, f"{number[:length]}*"))
+    if host:
+        keys.append((_DOMAIN, f"*@{host}"))
+    return keys
 
 
 class KeySet:
@@ -91,10 +99,10 @@ class KeySet:
     def __init__(self, keys: Iterable[str]) -> None:
         self._keys = frozenset(keys)
         self._lengths = prefix_lengths(self._keys)
-        self._has_hosts = any("@" in key or key.startswith("sip:") for key in self._keys)
+        self._has_hosts = has_hosts(self._keys)
 
     def matches(self, identity: Uri) -> bool:
-        # The same keys as `candidates`, without the cost of a generator.
+        # The same keys as `candidates`, without the cost of a list.
         keys = self._keys
         if identity.number:
             number = identity.global_number

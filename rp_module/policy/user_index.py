@@ -8,14 +8,12 @@ from itertools import accumulate
 from typing import NamedTuple
 from zlib import crc32
 
-from rp_module.policy.ids import LONGEST_ID, KeySet, candidates, prefix_lengths
+from rp_module.policy.ids import KeySet, candidates, has_hosts, prefix_lengths
 from rp_module.policy.model import Grant, User
 from rp_module.sip.uri import Uri
 
-CACHED_IDENTITIES = 16384
 CACHED_GRANTS = 4096
 _PARTS = struct.Struct("=7Q")  # where each part of the buffer ends
-_NOBODY = (-1, None)
 
 
 class GrantTerms(NamedTuple):
@@ -54,7 +52,8 @@ def pack_users(
             digest += 1
         slots[digest & mask] = number
     terms = [json.dumps(grant).encode() for grant in grants]
-    summary = [sources, prefix_lengths(entries), any(grant.default for grant in grants)]
+    has_defaults = any(grant.default for grant in grants)
+    summary = [sources, prefix_lengths(entries), has_hosts(entries), has_defaults]
     parts = (
         array("Q", entries.values()).tobytes(),
         array("I", accumulate(map(len, keys), initial=0)).tobytes(),
@@ -81,43 +80,31 @@ class UserIndex:
         self._key_ends = key_ends.cast("I")
         self._term_ends = term_ends.cast("I")
         self._slots = slots.cast("I")
-        self._sources, self._lengths, has_defaults = json.loads(bytes(summary))
+        self._sources, self._lengths, self._has_hosts, has_defaults = json.loads(bytes(summary))
         self.has_defaults: bool = has_defaults
-        self._found: dict[Uri, tuple[int, User | None]] = {}
+        self._mask = len(self._slots) - 1
         self._grants: dict[int, Grant] = {}
 
     def __len__(self) -> int:
         return len(self._entries)
 
     def find(self, identities: Sequence[Uri]) -> User | None:
-        best: tuple[int, User | None] = _NOBODY
+        best, user = -1, None
         for identity in identities:
-            found = self._found.get(identity) or self._remember(identity)
-            if found[0] > best[0]:
-                best = found
-        return best[1]
+            for specificity, key in candidates(identity, self._lengths, self._has_hosts):
+                if specificity > best and (found := self._under(key)):
+                    best, user = specificity, found
+        return user
 
-    def _remember(self, identity: Uri) -> tuple[int, User | None]:
-        found = self._search(identity)
-        text = identity.user + identity.host + identity.parameters + identity.context
-        if len(text) <= LONGEST_ID:
-            if len(self._found) >= CACHED_IDENTITIES:
-                self._found.clear()
-            self._found[identity] = found
-        return found
-
-    def _search(self, identity: Uri) -> tuple[int, User | None]:
-        slots, ends, mask = self._slots, self._key_ends, len(self._slots) - 1
-        for specificity, key in candidates(identity, self._lengths):
-            stored = _stored(key)
-            slot = crc32(stored)
-            while number := slots[slot & mask]:
-                if self._keys[ends[number - 1] : ends[number]] == stored:
-                    grant, source, line = unpack_entry(self._entries[number - 1])
-                    origin = f"{self._sources[source]}:{line}"
-                    return specificity, User(key, self._grant(grant), origin)
-                slot += 1
-        return _NOBODY
+    def _under(self, key: str) -> User | None:
+        stored = _stored(key)
+        slot = crc32(stored)
+        while number := self._slots[slot & self._mask]:
+            if self._keys[self._key_ends[number - 1] : self._key_ends[number]] == stored:
+                grant, source, line = unpack_entry(self._entries[number - 1])
+                return User(key, self._grant(grant), f"{self._sources[source]}:{line}")
+            slot += 1
+        return None
 
     def _grant(self, number: int) -> Grant:
         if number not in self._grants:

@@ -24,5 +24,9 @@ def requires_priority(message: Message) -> bool:
 
 
 def asserted_uris(field: str) -> tuple[Uri, ...]:
-    addresses = split_addresses(field)[:_MOST_ASSERTED]
-    return tuple(uri for entry in addresses if (uri := parse_uri(address_uri(entry))).scheme)
+    uris: tuple[Uri, ...] = ()
+    for address in split_addresses(field)[:_MOST_ASSERTED] if "," in field else (field,):
+        uri = parse_uri(address_uri(address))
+        if uri.scheme:
+            uris += (uri,)
+    return uris

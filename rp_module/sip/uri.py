@@ -9,16 +9,22 @@ _SIP_URI = re.compile(
     r"(sips?):(?:([^@\s]*)@)?(\[[0-9a-f:.]+\]|[a-z0-9._-]+)(?::([0-9]{1,5}))?(;[^?\s]*)?(?:\?\S*)?",
     re.IGNORECASE | re.ASCII,
 )
+# The everyday forms, in which nothing is to be unescaped, lowered or taken out.
+_PLAIN_URI = re.compile(
+    r"tel:(\+?[0-9]++)|sip:((\+?[0-9]++)|[A-Za-z][\w.+-]*+)@([a-z0-9._-]++)"
+    r"(?::([0-9]{1,5}))?(;[^?\s]*+)?",
+    re.ASCII,
+)
 # visual-separator = "-" / "." / "(" / ")" (RFC 3966), and the space that people type
 _SEPARATORS = str.maketrans("", "", "-.() ")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
 # service-URN = "urn:service:" top-level *("." sub-service) (RFC 5031)
 _SOS_URN = re.compile(r"urn:service:sos(?:\.[a-z0-9-]+)*", re.IGNORECASE | re.ASCII)
 _SPACE = " \t\r\n"
-_QUOTED = r'"(?:[^"\\]|\\.)*+(?:"|\\?$)'
+_QUOTED = r'"(?:[^"\\]++|\\.)*+(?:"|\\?$)'
 # A list of name-addr or addr-spec. Commas inside quotes and angle brackets do not separate.
-_ADDRESS = re.compile(rf'(?:{_QUOTED}|<[^>]*+>?|[^,"<])++', re.DOTALL)
-_NAME_ADDR = re.compile(rf'(?:{_QUOTED}|[^"<])*+<([^>]*)>(.*)', re.DOTALL)
+_ADDRESS = re.compile(rf'(?:{_QUOTED}|<[^>]*+>?|[^,"<]++)++', re.DOTALL)
+_NAME_ADDR = re.compile(rf'(?:{_QUOTED}|[^"<]++)*+<([^>]*)>(.*)', re.DOTALL)
 _QUOTED_STRING = re.compile(_QUOTED, re.DOTALL)
 _TAG = re.compile(r";\s*tag\s*=\s*([^;\s]+)", re.IGNORECASE | re.ASCII)
 
@@ -54,6 +60,20 @@ def parse_number(text: str) -> str:
 
 
 def parse_uri(text: str) -> Uri:
+    plain = _PLAIN_URI.fullmatch(text)
+    if plain is None:
+        return parse_any_uri(text)
+    tel, user, number, host, port, parameters = plain.groups("")
+    # A named tuple's own constructor would take as long as the match.
+    if tel:
+        return tuple.__new__(Uri, ("tel", tel, "", None, "", tel, ""))
+    return tuple.__new__(
+        Uri, ("sip", user, host, int(port) if port else None, parameters, number, "")
+    )
+
+
+def parse_any_uri(text: str) -> Uri:
+    """`parse_uri` without its shortcut."""
     if match := _SIP_URI.fullmatch(text):
         scheme, userinfo, host, port, parameters = match.groups("")
         userinfo = userinfo.partition(":")[0]

@@ -2,7 +2,7 @@ import tracemalloc
 
 import pytest
 
-from rp_module.policy import peer_index, user_index
+from rp_module.policy import peer_index
 from rp_module.policy.ids import KeySet, id_key
 from rp_module.sip.uri import parse_uri
 from tests.unit.policy.policies import find, load
@@ -85,7 +85,6 @@ def test_each_of_many_users_is_found(tmp_path):
 
 
 def test_strangers_do_not_fill_the_memory(policy, monkeypatch):
-    monkeypatch.setattr(user_index, "CACHED_IDENTITIES", 100)
     monkeypatch.setattr(peer_index, "CACHED_ADDRESSES", 100)
     tracemalloc.start()
     for n in range(5000):

@@ -1,9 +1,13 @@
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from rp_module.sip.priority import asserted_uris
 from rp_module.sip.uri import (
     address_tag,
     address_uri,
     is_sos_urn,
+    parse_any_uri,
     parse_uri,
     split_addresses,
     uri_parameter,
@@ -66,3 +70,34 @@ def test_only_sips_own_spaces_are_dropped():
 def test_parameters():
     assert uri_parameter(";lr; MAddr = 192.0.2.1;x", "maddr") == "192.0.2.1"
     assert uri_parameter("maddr=1;xmaddr=2", "maddr") == ""
+
+
+def one_of(*texts):
+    return st.sampled_from(texts)
+
+
+URIS = st.tuples(
+    one_of("sip:", "sip:", "tel:", "SIP:", "sips:"),
+    st.lists(one_of("+", "1", "20", "a", "Z", *"-._%;:*#( \u0669", "%31"), max_size=3).map("".join),
+    one_of("", "@h", "@a-1.example", "@H", "@[::1]", "@"),
+    one_of("", "", ":5060", ":0", ":123456"),
+    one_of("", "", ";user=phone", ";Phone-Context=+1", ";a@b", ";\u00a0", "?x", "\n"),
+).map("".join)
+ADDRESSES = st.tuples(
+    one_of("<", "", " <", "Ann <", '"A, <tel:1>" <', '"open <', '"\\" <'),
+    URIS,
+    one_of(">", ">", "", ">;tag=1 ", "\\ ", ", <tel:2>", ">,,tel:2,tel:3"),
+).map("".join)
+
+
+@settings(derandomize=True, max_examples=3000, deadline=None, database=None)
+@given(URIS)
+def test_the_shortcut_for_plain_uris_agrees_with_the_full_parser(text):
+    assert parse_uri(text) == parse_any_uri(text)
+
+
+@settings(derandomize=True, max_examples=2000, deadline=None, database=None)
+@given(ADDRESSES)
+def test_a_lone_asserted_identity_reads_as_it_would_in_a_list(field):
+    uris = [parse_any_uri(address_uri(address)) for address in split_addresses(field)[:2]]
+    assert asserted_uris(field) == tuple(uri for uri in uris if uri.scheme)
