@@ -26,10 +26,14 @@ def grants_of(case: Case) -> list[Grant]:
 
 
 def allowed_values(case: Case, policy: Policy) -> set[str]:
-    allowed = up_to(case.dialog_values or (), policy) | case.attestation.values
+    allowed = set(case.attestation.values)
+    if case.dialog_values:
+        allowed |= up_to(case.dialog_values, policy)
     if case.dialled.access and case.initial:
         allowed |= up_to([case.dialled.access.value], policy)
-    return allowed.union(*(grant.allow for grant in grants_of(case)))
+    for grant in grants_of(case):
+        allowed |= grant.allow
+    return allowed
 
 
 def offered_values(case: Case, policy: Policy, own_only: bool = False) -> tuple[str, ...] | None:

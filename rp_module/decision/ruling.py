@@ -1,5 +1,7 @@
 """The rules, applied in turn to the values of one case."""
 
+from operator import attrgetter
+
 from rp_module.decision.case import Case
 from rp_module.decision.dialled import EMERGENCY_METHODS
 from rp_module.decision.grants import allowed_values, grants_of, offered_values
@@ -10,6 +12,7 @@ from rp_module.sip.rvalue import namespace_of, parse_marking
 
 # A request with several changes is counted under the one that comes last here.
 _CHANGES: tuple[Outcome, ...] = ("accepted", "malformed", "stripped", "downgraded")
+_VALUE = attrgetter("value")
 
 
 class _RefusedError(Exception):
@@ -20,6 +23,14 @@ class _RefusedError(Exception):
 
 def rule(case: Case, policy: Policy) -> Decision:
     return _Ruling(case, policy).decision()
+
+
+def _highest(levels: list[Level]) -> Level | None:
+    highest = None
+    for level in levels:
+        if highest is None or level.rank > highest.rank:
+            highest = level
+    return highest
 
 
 class _Ruling:
@@ -41,7 +52,7 @@ class _Ruling:
 
     def decision(self) -> Decision:
         case, policy = self.case, self.policy
-        asked = self.highest()
+        asked = _highest(self.understood())
         refusal = None
         try:
             self.remove_malformed()
@@ -54,40 +65,44 @@ class _Ruling:
             self.remove_lone_wps("stripped")
         except _RefusedError as refused:
             self.outcome, refusal, self.values = refused.outcome, refused.refusal, {}
-        level = self.highest()
+        granted = self.understood()
+        level = _highest(granted)
         rank = level.rank if level else UNMARKED_RANK
         if (self.emergency and not policy.emergency.value) or (
             self.callback and not policy.callbacks.value
         ):
             rank = policy.top_rank
         route = None
-        if not refusal and (self.initial or case.dialog_values is None):
+        if policy.routes and not refusal and (self.initial or case.dialog_values is None):
             route = choose_route(case, policy, level, rank, self.emergency, self.callback)
+        values, granted_values = tuple(self.values.values()), tuple(map(_VALUE, granted))
+        rewrites = bool(self.marking.malformed) or self.values != self.marking.spellings
+        counted_as = asked if asked and (not level or asked.rank > level.rank) else level
+        marked_by_dialling = self.emergency or bool(self.initial and case.dialled.access)
+        drops_callback_mark = case.callback_mark and not self.callback
+        drops_asserted = case.has_asserted and not (case.peer and case.peer.asserts_identity)
+        # By position: with so many keywords, Python would build a dictionary for the call.
         return Decision(
-            outcome=self.outcome,
-            refusal=refusal,
-            values=tuple(self.values.values()),
-            granted=tuple(known.value for known in self.understood()),
-            rewrites=bool(self.marking.malformed) or self.values != self.marking.spellings,
-            level=level,
-            rank=rank,
-            counted_as=max(filter(None, (level, asked)), key=lambda x: x.rank, default=None),
-            emergency=self.emergency,
-            callback=self.callback,
-            marked_by_dialling=self.emergency or bool(self.initial and case.dialled.access),
-            drops_callback_mark=case.callback_mark and not self.callback,
-            drops_asserted_identity=case.has_asserted
-            and not (case.peer and case.peer.asserts_identity),
-            peer=case.peer,
-            route=route,
-            reasons=tuple(self.reasons),
+            self.outcome,
+            refusal,
+            values,
+            granted_values,
+            rewrites,
+            level,
+            rank,
+            counted_as,
+            self.emergency,
+            self.callback,
+            marked_by_dialling,
+            drops_callback_mark,
+            drops_asserted,
+            case.peer,
+            route,
+            tuple(self.reasons),
         )
 
     def understood(self) -> list[Level]:
-        return [self.policy.levels[value] for value in self.values if value in self.policy.levels]
-
-    def highest(self) -> Level | None:
-        return max(self.understood(), key=lambda level: level.rank, default=None)
+        return list(filter(None, map(self.policy.levels.get, self.values)))
 
     def in_namespace(self, namespace: str) -> list[str]:
         return [value for value in self.values if namespace_of(value) == namespace]

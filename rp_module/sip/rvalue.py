@@ -9,7 +9,7 @@ MOST_VALUES = 32
 # token-nodot = 1*( alphanum / "-" / "!" / "%" / "*" / "_" / "+" / "`" / "'" / "~" )
 TOKEN_NODOT = re.compile(r"[A-Za-z0-9\-!%*_+`'~]+")
 # r-value = namespace "." r-priority
-R_VALUE = re.compile(rf"{TOKEN_NODOT.pattern}\.{TOKEN_NODOT.pattern}")
+R_VALUE = re.compile(rf"({TOKEN_NODOT.pattern})\.{TOKEN_NODOT.pattern}")
 
 
 class Marking(NamedTuple):
@@ -27,14 +27,19 @@ def parse_marking(field: str, listed: Container[str]) -> Marking:
     if len(items) > MOST_VALUES:
         return Marking({}, tuple(items))
     spellings: dict[str, str] = {}
-    malformed = []
+    malformed: tuple[str, ...] = ()
+    held: set[str] = set()
+    contested: set[str] = set()
     for item in items:
-        if R_VALUE.fullmatch(item):
-            spellings.setdefault(item.lower(), item)
-        else:
-            malformed.append(item)
-    namespaces = [namespace_of(value) for value in spellings]
-    for value, namespace in zip(list(spellings), namespaces, strict=True):
-        if namespace in listed and namespaces.count(namespace) > 1:
-            malformed.append(spellings.pop(value))
-    return Marking(spellings, tuple(malformed))
+        if not (match := R_VALUE.fullmatch(item)):
+            malformed += (item,)
+        elif (value := item.lower()) not in spellings:
+            spellings[value] = item
+            if (namespace := match[1].lower()) in listed:
+                if namespace in held:
+                    contested.add(namespace)
+                held.add(namespace)
+    if contested:
+        rivals = [value for value in spellings if namespace_of(value) in contested]
+        malformed += tuple(map(spellings.pop, rivals))
+    return Marking(spellings, malformed)
