@@ -12,6 +12,14 @@ _COMPACT = {
     "v": "via",
     "y": "identity",
 }
+_USUAL = "Call-ID Contact Content-Length Content-Type CSeq From Record-Route Route To Via"
+# Spellings whose full name in lower case need not be worked out for each message.
+_NAMES = (
+    _COMPACT
+    | {letter.upper(): name for letter, name in _COMPACT.items()}
+    | {name: name.lower() for name in _USUAL.split()}
+)
+_ABSENT = ("",)
 # The hosts end the header at any line that starts with CR or LF.
 _BLANK_LINE = re.compile(r"\n(?:\r\n?|\n)")
 _SPACE = re.compile(r"[ \t\r]+")
@@ -46,15 +54,14 @@ class Message:
         self.start_line: list[str] = (
             line.split(None, 2) if line.isprintable() else _SPACE.split(line, 2)
         )
-        self.fields: dict[str, list[str]] = {}
+        fields: dict[str, list[str]] = {}
         for name, value in _FIELD.findall(head):
-            name = name.lower()
-            self.fields.setdefault(_COMPACT.get(name, name), []).append(value.strip(" \t\r\n"))
+            fields.setdefault(_NAMES.get(name) or name.lower(), []).append(value.strip(" \t\r\n"))
+        self.fields = fields
 
     def first(self, name: str) -> str:
         """The first line of a field, by its full name in lower case; empty if absent."""
-        lines = self.fields.get(name)
-        return lines[0] if lines else ""
+        return self.fields.get(name, _ABSENT)[0]
 
     def joined(self, name: str) -> str:
         """All lines of a field as one comma-separated list; empty if absent."""

@@ -34,3 +34,10 @@ def test_only_sips_own_spaces_end_the_request_uri(space):
 def test_any_bytes_survive():
     data = bytes(range(256))
     assert encode(decode(data)) == data
+
+
+@pytest.mark.parametrize("names", [("Call-ID", "i"), ("Via", "v"), ("To", "t"), ("Identity", "y")])
+def test_usual_and_unusual_spellings_name_the_same_field(names):
+    spellings = [spell(name) for name in names for spell in (str, str.lower, str.upper)]
+    message = Message("BYE sip:a SIP/2.0\r\n" + "".join(f"{s}: {s}\r\n" for s in spellings))
+    assert message.fields == {names[0].lower(): spellings}
