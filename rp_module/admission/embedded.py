@@ -39,6 +39,7 @@ from rp_module.admission.records import (
     Entry,
     Link,
     Transaction,
+    read_session,
     scan,
 )
 from rp_module.admission.rules import Rules
@@ -126,7 +127,7 @@ class EmbeddedLedger:
     def get(self, key: str) -> Session | None:
         with self.begin() as txn:
             encoded = txn.get(CALL + key.encode())
-        return None if encoded is None else Entry.decode(encoded).session()
+        return None if encoded is None else read_session(encoded)
 
     def update(
         self, key: str, deadline: float | None, data: bytes | None = None, answered: bool = False

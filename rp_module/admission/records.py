@@ -90,6 +90,12 @@ class Entry:
         return Session(self.claim, STATES[self.stage], self.since, self.handle)
 
 
+def read_session(encoded: bytes) -> Session:
+    """Of an encoded Entry, for a reader that needs no more of it."""
+    claim, stage, since, handle, _, _, _ = marshal.loads(encoded)
+    return tuple.__new__(Session, (tuple.__new__(Claim, claim), STATES[stage], since, handle))
+
+
 @dataclass(slots=True)
 class Tally:
     """The totals of a pool, or of one callee's instance of it. No count is ever zero."""

@@ -43,7 +43,7 @@ class Admitting:
             plan.pool if pool else "",
             plan.callee,
             plan.value,
-            units_of(message, pool) or units_of(None, pool),
+            (units_of(message, pool) or pool.cost.get("audio", 1)) if pool else 1,
             plan.emergency or plan.callback,
             plan.callers,
             dialog.pack(),
@@ -96,9 +96,8 @@ class Admitting:
 
     def note_place(self, message: Message, plan: Plan) -> None:
         if plan.pool:
-            key = transaction_key(message)
-            note = self._runtime.transactions.get(key) or Note()
-            self._runtime.transactions.put(key, Note(note.granted, note.peer, plan.pool))
+            note = Note(",".join(plan.granted), plan.peer, plan.pool)
+            self._runtime.transactions.put(transaction_key(message), note)
 
     def without_place(self, message: Message, plan: Plan) -> Next:
         return self._relaying.send(message, self._without_priority(plan))

@@ -63,7 +63,7 @@ class Dialog(NamedTuple):
         cseq = str(invite.cseq)
         return cls(
             invite.first("call-id"),
-            invite.start_line[1] if not invite.status else "",
+            invite.uri,
             f"{handle} {_via_of(invite)}",
             invite.first("from"),
             invite.first("to"),

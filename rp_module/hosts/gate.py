@@ -58,10 +58,11 @@ class Gate:
         peer = decision.peer
         note = Note(",".join(decision.granted), peer.name if peer and peer.egress else "")
         first_time = runtime.transactions.put(transaction_key(message), note)
-        plan = self._plan(message, request, decision, findings)
+        plan = self._plan(message, request, decision, findings, note.peer)
         if first_time:
             self._account(message, request, decision, plan)
-            self._passports.count(message, findings)
+            if findings is not _NO_TOKENS:
+                self._passports.count(message, findings)
         else:
             plan = plan._replace(labels=())
         if policy.monitor:
@@ -125,7 +126,7 @@ class Gate:
         return decision
 
     def _plan(
-        self, message: Message, request: Request, decision: Decision, findings: Findings
+        self, message: Message, request: Request, decision: Decision, findings: Findings, peer: str
     ) -> Plan:
         policy, route = self._runtime.policy, decision.route
         if decision.refusal:
@@ -143,11 +144,14 @@ class Gate:
             callers = emergency_callers(message, request, policy)
             if not invite:
                 self._runtime.ledger.note_emergency_contact(callers, time.time())
+        tokens: tuple[tuple[int, tuple[str, ...]], ...] = ()
+        if findings.verifications:
+            tokens = tuple((line, tuple(token.values)) for line, token in findings.verifications)
         return Plan(
             decision.granted,
             decision.values if decision.rewrites or per_branch else None,
             per_branch,
-            tuple((line, tuple(token.values)) for line, token in findings.verifications),
+            tokens,
             signs and not policy.monitor,
             tuple(findings.attestation.values),
             decision.emergency,
@@ -159,6 +163,7 @@ class Gate:
             decision.level.value if decision.level else "",
             callers if invite else (),
             (*series.level_labels(decision.counted_as), decision.outcome) if pool else (),
+            peer,
         )
 
     def _account(self, message: Message, request: Request, decision: Decision, plan: Plan) -> None:

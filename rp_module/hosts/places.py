@@ -15,13 +15,12 @@ from rp_module.sip.uri import address_tag
 _LINGER_SECONDS = 0.05
 
 
-def units_of(message: Message | None, pool: Pool | None) -> int:
-    """The cost of the dearest medium on offer; 0 without an offer; for no message, of audio."""
-    cost = pool.cost if pool else {}
-    if message is None:
-        return cost.get("audio", 1)
-    media = active_media(message.first("content-type"), message.body) if cost else None
-    return 0 if media is None else max((cost.get(medium, 1) for medium in media), default=1)
+def units_of(message: Message, pool: Pool | None) -> int:
+    """The cost of the dearest medium on offer; 0 without an offer, or where all cost the same."""
+    if pool is None or not pool.cost:
+        return 0
+    media = active_media(message.first("content-type"), message.body)
+    return 0 if media is None else max((pool.cost.get(medium, 1) for medium in media), default=1)
 
 
 class Places:
@@ -76,10 +75,10 @@ class Places:
     def answered(self, response: Message) -> bool:
         """A 2xx to INVITE or UPDATE. False if it sets up a call that holds no place."""
         runtime, now = self._runtime, time.time()
-        key = call_key_of(response)
+        ledger, key = runtime.ledger, call_key_of(response)
         invite = response.first("cseq").upper().endswith("INVITE")
         with runtime.forks_lock(key):
-            session = runtime.ledger.get(key)
+            session = ledger.get(key)
             if session and invite and session.state is not State.ANSWERED:
                 dialog, stage = Dialog.unpack(session.claim.data), "answered"
                 if runtime.shortcut_host and dialog.call_id.isprintable():
@@ -87,7 +86,7 @@ class Places:
                     stage = "expecting"
                 dialog = dialog.answered_by(response, runtime.host.flow(), now, stage)
                 deadline = now + runtime.policy.sessions.first_check
-                if runtime.ledger.update(key, deadline, dialog.pack(), answered=True):
+                if ledger.update(key, deadline, dialog.pack(), answered=True):
                     self._settle_cost(session, response, now)
                     return True
                 runtime.stop_expecting_ack(dialog)
@@ -103,7 +102,7 @@ class Places:
         stray = (
             Dialog.of_invite(response, flow, "")
             .answered_by(response, flow, now)
-            ._replace(pending="")
+            ._replace(uri="", pending="")
         )
         pool = "" if note.failed or session else note.place
         return not runtime.inbox.post("stray", stray.pack().hex(), pool)
@@ -166,9 +165,11 @@ class Places:
         for callers, callees in (("from", "to"), ("to", "from")):
             if session := self._runtime.ledger.get(call_key_of(message, callers)):
                 dialog = Dialog.unpack(session.claim.data)
-                tag = address_tag(dialog.callee)
-                if session.state is not State.ANSWERED or tag == address_tag(
-                    message.first(callees)
+                callee = message.first(callees)
+                if (
+                    callee == dialog.callee
+                    or session.state is not State.ANSWERED
+                    or address_tag(callee) == address_tag(dialog.callee)
                 ):
                     return session, dialog, callers == "from"
         return None

@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     value: str = ""  # the one that ranks it
     callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
     labels: tuple[str, ...] = ()  # uncounted until admission has settled its outcome
+    peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     awaits: str = ""  # the certificate without which it cannot be judged
     stage: str = "judged"  # then waited, if it was held; and sent
     units_before: int = 0  # of a session whose re-INVITE asks for more

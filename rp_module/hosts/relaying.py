@@ -27,7 +27,6 @@ class Relaying:
         host = self._host
         if plan.labels:
             self._runtime.count_settled(plan.labels, plan.labels[-1])
-            plan = plan._replace(labels=())
         if plan.stage == "judged":
             self.write_token(message, plan)
         if (
@@ -43,8 +42,8 @@ class Relaying:
         if plan.stage == "judged" and not (ours or plan.per_branch):
             return Next.GO_ON
         # Where what a resumed request is given lasts for one attempt, it stays at "waited".
-        if plan.stage == "judged" or host.resumed_changes_last:
-            plan = plan._replace(stage="sent")
+        lasts = plan.stage == "judged" or host.resumed_changes_last
+        plan = plan._replace(labels=(), stage="sent" if lasts else plan.stage)
         host.remember(dump_plan(plan))
         if not ours:
             host.watch(plan.per_branch, failure=False)
