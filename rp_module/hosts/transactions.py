@@ -54,7 +54,10 @@ class Transactions:
             at = bucket * _KEYS_SIZE + way * _KEY_SIZE
         text = " ".join(note).encode()
         if len(text) >= _NOTE_SIZE:
-            text = " ".join(Note(note.granted[: _NOTE_SIZE - 8].rpartition(",")[0])).encode()
+            # The place stays, or a preempted call's late answer would be let through.
+            rest = " ".join(note._replace(granted="", peer="")).encode()
+            granted = f"{note.granted},".encode()[: _NOTE_SIZE - len(rest)].rpartition(b",")[0]
+            text = granted + rest
         start = _NOTES_AT + at // _KEY_SIZE * _NOTE_SIZE
         memory[start : start + len(text) + 1] = text + b"\0"
         memory[at : at + _KEY_SIZE] = tag

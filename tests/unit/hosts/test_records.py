@@ -63,6 +63,15 @@ def test_the_oldest_transactions_give_way_and_none_is_taken_for_another():
     assert all(table.get(key) in (None, Note(str(key))) for key in keys[::50])
 
 
+def test_a_note_that_is_too_long_keeps_its_place_and_whole_values():
+    table, values = Transactions(), [f"namespace{number}.15" for number in range(20)]
+    for length in range(1, 65):
+        table.put(1, Note(",".join(values), "peer", "p" * length, "1"))
+        granted, *rest = table.get(1)
+        assert rest == ["", "p" * length, "1"]
+        assert granted.split(",") == values[: granted.count(",") + 1]
+
+
 def test_counts_add_up_over_processes_and_an_unfinished_file_is_passed_over(tmp_path):
     reset_counters(tmp_path)
     first, second = Counters(tmp_path), Counters(tmp_path)
