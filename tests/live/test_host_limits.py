@@ -1,5 +1,6 @@
 """Where a server's own buffers, iterators and allocations could let the module down."""
 
+from contextlib import suppress
 from hashlib import md5
 from urllib.parse import unquote
 
@@ -29,6 +30,27 @@ def test_a_very_long_call_id_makes_no_token_valid(start_proxy, new_callee):
     forged.send("INFO")
     until(lambda: proxy.callee.requests("INFO") or elsewhere.requests("INFO"))
     assert not elsewhere.requests("INFO")
+
+
+def test_before_the_timers_first_tick_no_token_is_valid(start_proxy, new_callee):
+    proxy, elsewhere = start_proxy(NO_POOLS, started=False), new_callee()
+    proxy.script_addition = "from rp_module.hosts.timer import Timer\nTimer.tick = lambda _: False"
+    proxy.launch()
+    until(lambda: answers_options(proxy))
+    for call_id, text in (("a", "unknown|aunknown"), ("b", "0"), ("c", "0|c0")):
+        routes = [f"<{proxy.uri};lr;rpriority={md5(text.encode()).hexdigest()[:20]}>"]
+        forged = proxy.phone().prepare(elsewhere.uri, routes=routes, call_id=call_id)
+        forged.leg.remote += ";tag=forged"
+        forged.send("INFO")
+    until(lambda: len(proxy.callee.requests("INFO") + elsewhere.requests("INFO")) >= 3)
+    assert not elsewhere.requests("INFO")
+
+
+def answers_options(proxy):
+    phone = proxy.phone()
+    with suppress(ConnectionRefusedError):
+        phone.send(None, "Max-Forwards: 0", method="OPTIONS")
+        return phone.listen(0.2)
 
 
 @pytest.mark.parametrize("marks", [None, "ets.0"])
