@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bench.load import Stream
+from bench.load import Stream, Tally
 from bench.machine import BenchError
 from bench.servers import Server, Setup
 from bench.traffic import ordinary_calls
@@ -23,12 +23,18 @@ def lead_in(capacity: float) -> Stream:
     return replace(ordinary_calls(capacity / 2, LEAD_IN), name="lead-in")
 
 
+def saturate(server: Server, longer: float = 0.0) -> Tally:
+    """Each call that ends starts the next, so the server is never idle and loses nothing.
+
+    It lasts until transactions are freed: before that, each call pays for fresh pages.
+    """
+    calls = ordinary_calls(_BEYOND_ANY_SERVER, server.setup.transaction_wait + longer)
+    outcome = server.offer([replace(calls, hold=0, window=_CALLS_AT_ONCE)], linger=0.1)
+    return outcome.streams[calls.name]
+
+
 def gauge(baseline: Server) -> float:
-    """Each call that ends starts the next, so the server is never idle and loses nothing."""
-    settled = baseline.setup.transaction_wait
-    calls = ordinary_calls(_BEYOND_ANY_SERVER, settled + _MEASURED_SECONDS)
-    outcome = baseline.offer([replace(calls, hold=0, window=_CALLS_AT_ONCE)], linger=0.1)
-    tally = outcome.streams[calls.name]
+    tally, settled = saturate(baseline, _MEASURED_SECONDS), baseline.setup.transaction_wait
     if sum(tally.completed) < max(100, sum(tally.offered) - 2):
         raise BenchError(f"plain {baseline.setup.host} lost calls while its capacity was measured")
-    return tally.completed_a_second(settled, calls.seconds)
+    return tally.completed_a_second(settled, settled + _MEASURED_SECONDS)

@@ -67,7 +67,9 @@ class Storm(NamedTuple):
     def setup(self, host: str) -> Setup:
         signers = forgeries.passport_policy() if self.disguise is _bad_passports else ""
         ours = storm_setup(POLICY + signers, host)
-        return ours._replace(whole_proxy=True, htdigest=HTDIGEST) if self.subscriber else ours
+        if self.subscriber:
+            return Setup(ours.policy, host, whole_proxy=True, htdigest=HTDIGEST)
+        return ours
 
     def streams(self, capacity: float, seconds: float, port: int) -> list[Stream]:
         watched = watched_seconds(seconds)

@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 from bench import machine, subscriber
-from bench.capacity import LEAD_IN, gauge, storm_setup
+from bench.capacity import LEAD_IN, gauge, saturate, storm_setup
 from bench.figures import Figure
 from bench.load import SLOTS_A_SECOND, Outcome, Tally, outcome_of
 from bench.options import Options
@@ -55,6 +55,7 @@ class _Weather:
         seconds, percent = self._options.seconds, 0.0
         # A fresh server each time, since a storm leaves transactions that retransmit for 32 s.
         with running(setup) as server:
+            saturate(server)
             if self._options.profile:
                 server.announce()
             streams = storm.streams(self._capacity, seconds, server.port)

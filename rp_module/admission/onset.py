@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 _LARGEST_TARGET = 400_000  # bytes, as the kernel charges them
 _TARGETS_IN_A_BUFFER = 10
+_FAST_SERVER = 2500.0  # calls a second
 
 EMPTY = 0.25  # targets
 _NEAR_ITS_PEAK = 0.98
@@ -20,6 +21,12 @@ class Backlog(NamedTuple):
     @classmethod
     def of_datagrams(cls, queued: int, limit: int) -> "Backlog":
         return cls(queued / min(_LARGEST_TARGET, limit / _TARGETS_IN_A_BUFFER), queued / limit)
+
+    def at(self, rate: float) -> "Backlog":
+        """A server that takes so many calls a second may get a longer target. It would clear the
+        usual one in less time than a process waits for its turn."""
+        targets = self.targets * min(1.0, _FAST_SERVER / rate)
+        return self._replace(targets=max(targets, self.fullness * _TARGETS_IN_A_BUFFER))
 
 
 class Onset:

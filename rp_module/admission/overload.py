@@ -65,6 +65,8 @@ class Governor:
         elapsed, self._then = max(now - self._then, 1e-6), now
         used = self._granted - max(reading.left, 0)
         self._tokens -= used
+        if self._stage and reading.backlog.fullness:
+            reading = reading._replace(backlog=reading.backlog.at(self._rate))
         backlog = reading.backlog.targets
         self._update_stage(now, reading, settings.enabled)
         rate = settings.max_cps if settings.enabled else None
