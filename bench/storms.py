@@ -11,7 +11,7 @@ from bench.servers import Setup
 from bench.subscriber import HTDIGEST
 from bench.traffic import PEER, POLICY, PRIORITY_MARK, ordinary_calls, priority_calls
 
-SWEEP = {"0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
+SWEEP = {"0.6x": 0.6, "0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
 AFTERMATH = 3.0  # seconds
 _PRIORITY_SHARE, _EMERGENCY_SHARE = 0.05, 0.02  # of capacity
 _STRANGERS = 50_000
@@ -86,6 +86,7 @@ class Storm(NamedTuple):
 
 
 STORMS = {
+    "0.6x": Storm(0.6),
     "0.8x": Storm(0.8),
     "1x": Storm(1),
     "2x": Storm(2, ordinary_target=70),
@@ -93,6 +94,7 @@ STORMS = {
     "10x": Storm(10, priority_target=None),
     "2x-retransmitting": Storm(2, retransmits=True),
     "5x-retransmitting": Storm(5, retransmits=True),
+    "10x-retransmitting": Storm(10, retransmits=True, priority_target=None),
     "forged-marks": Storm(3, _forged_marks),
     "forged-through-peer": Storm(3, _forged_through_peer),
     "forged-tags": Storm(3, _forged_tags),

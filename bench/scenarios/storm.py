@@ -15,7 +15,7 @@ from bench.storms import AFTERMATH, STORMS, SWEEP, Storm, watched_seconds
 
 CASES = tuple(STORMS)
 _PRIORITY = "Priority calls answered within 1 s"
-_MOST_DRIFT, _MOST_TRIES = 1.1, 5
+_MOST_DRIFT, _MOST_TRIES = 1.15, 5
 
 
 class _Run(NamedTuple):

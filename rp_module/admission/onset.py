@@ -9,8 +9,8 @@ _FAST_SERVER = 2500.0  # calls a second
 EMPTY = 0.25  # targets
 _NEAR_ITS_PEAK = 0.98
 # Shares of the buffer. The fuller it is, the less time there is to make sure.
-_DEEP, _HALF_FULL, _OVERFLOWING = 0.25, 0.5, 0.8
-_BUSY_SECONDS, _BUSY_SECONDS_IF_DEEP, _FORESIGHT_SECONDS = 1.0, 0.3, 0.1
+_HALF_FULL, _OVERFLOWING = 0.5, 0.8
+_BUSY_SECONDS, _FORESIGHT_SECONDS = 1.0, 0.1
 
 
 class Backlog(NamedTuple):
@@ -50,9 +50,8 @@ class Onset:
         self._peak = max(self._peak, backlog.targets) if backlog.fullness else 0.0
         if backlog.targets < max(1.0, _NEAR_ITS_PEAK * self._peak):
             return False
-        patience = _BUSY_SECONDS_IF_DEEP if backlog.fullness >= _DEEP else _BUSY_SECONDS
         return (
-            now - self._last_empty >= patience
+            now - self._last_empty >= _BUSY_SECONDS
             or backlog.fullness >= _HALF_FULL
             or backlog.fullness + steady_growth * _FORESIGHT_SECONDS >= _OVERFLOWING
         )

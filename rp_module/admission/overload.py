@@ -13,9 +13,9 @@ _CALM_SECONDS = 1.0
 _ADAPTING_SECONDS, _ADAPTING_SECONDS_IF_IDLE = 0.15, 0.05
 _BURST_SECONDS = 0.03
 _FIRST_RATE, _LEAST_RATE = 1000.0, 20.0
-# A 503 and its ACK cost about an eighth of a call. With no more than this many for each call that
+# A 503 and its ACK cost about a fifth of a call. With no more than this many for each call that
 # is admitted, refusing takes about half of the server, whatever is offered.
-_MOST_REFUSED_FOR_ONE_ADMITTED = 9
+_MOST_REFUSED_FOR_ONE_ADMITTED = 5
 _ALWAYS_READ = 8000.0  # a second; where calls are dear, that many refusals still cost little
 # Claims that may come to nothing, of kinds that have never come true. One can cost several calls.
 _UNPROVEN_AT_ONCE, _UNPROVEN_A_SECOND, _UNPROVEN_A_SECOND_IF_BEHIND = 20, 300, 50

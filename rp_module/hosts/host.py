@@ -37,6 +37,7 @@ class Switches(NamedTuple):
     numbers: tuple[str, ...]  # prefixes of the numbers that are not ordinary
     defaults: bool  # an unmarked request may be given priority for who sends it
     tracking: bool  # calls may be in the ledger
+    monitor: bool
     networks: Sequence[str]  # the peers'
     secret: str
     generation: int

@@ -42,6 +42,7 @@ def switches_for(policy: Policy, secret: str) -> Switches:
         numbers=tuple(sorted(numbers)),
         defaults=defaults,
         tracking=bool(policy.pools) or policy.callbacks.require_recent_call,
+        monitor=policy.monitor,
         networks=policy.peers.networks,
         secret=secret,
         generation=policy.generation,

@@ -154,3 +154,19 @@ def test_in_overload_a_shed_claim_logs_no_error(start_overloaded):  # noqa: F811
     for phone in (proxy.phone(), proxy.phone(CORE)):
         phone.send(None, "Resource-Priority:").response(503)
     assert "ERROR" not in proxy.log
+
+
+@pytest.mark.parametrize("unparsable", ["no colon", "To: <sip:unclosed", "Content-Length: x"])
+def test_an_unparsable_header_carries_no_mark_past_the_proxy(start_proxy, way, unparsable):
+    proxy = start_proxy(NO_POOLS, way=way)
+    phone, lines = proxy.phone(), ("resource-priority :ets.0,\r\n ets.1", unparsable)
+    phone.send(None, *lines)
+    caller = phone.send()
+    callee = proxy.callee.incoming(caller)
+    callee.reply("183 Session Progress", *lines, "Resource-Priority: ets.2")
+    callee.pick_up(caller)
+    caller.send("INFO", *lines)
+    caller.hang_up(callee)
+    assert not [
+        data for one in (phone, proxy.callee) for data in one.raw.values() if b"ets." in data
+    ]

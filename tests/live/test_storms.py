@@ -85,6 +85,19 @@ def test_in_overload_a_subscriber_answers_a_challenge_amid_false_credentials(
     assert len(proxy.callee.requests("INVITE")) == proxy.counted("accepted")
 
 
+def test_far_behind_only_so_many_false_credentials_are_challenged_again(start_overloaded):
+    proxy = start_overloaded(2, way="serve", subscribers=["chief@example.com"], workers=1)
+    false = 'Digest username="nobody", realm="example.com", nonce="0", uri="sip:a", response="0"'
+    forgers = [proxy.phone(f"127.0.1.{number}") for number in range(1, 52)]
+    for forger in forgers[1:] * 8:
+        forger.send("ets.0", f"Proxy-Authorization: {false}").response(407)
+    forgers[0].send("ets.0", f"Proxy-Authorization: {false}")
+    call = proxy.phone().send("ets.0", caller="sip:chief@example.com").log_in("chief")
+    assert values(proxy.passes(call)) == ["ets.0"]
+    assert not forgers[0].listen(0)
+    assert proxy.counted("shed") == 1
+
+
 @pytest.mark.parametrize("way", ["serve", "native"])
 @pytest.mark.parametrize("credentials", ['Digest username="chief", realm="example.com"', "x"])
 def test_in_overload_malformed_credentials_get_one_refusal(start_overloaded, way, credentials):

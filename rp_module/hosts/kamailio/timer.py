@@ -80,6 +80,7 @@ class KamailioTimer:
         KSR.pv.sets("$shv(rp_secret)", switches.secret)
         KSR.pv.sets("$shv(rp_numbers)", ",".join(switches.numbers) or "none")
         KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
+        KSR.pv.seti("$shv(rp_monitor)", int(switches.monitor))
         KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
         KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
         KSR.pv.seti("$shv(rp_generation)", switches.generation)

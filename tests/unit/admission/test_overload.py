@@ -14,7 +14,7 @@ FULL = Reading(Backlog.of_datagrams(BUFFER, BUFFER), -1)
 
 
 class Server:
-    """A request costs 1/capacity of a second to serve, and a tenth of that to refuse."""
+    """A request costs 1/capacity of a second to serve, and a fifth of that to refuse."""
 
     def __init__(self, capacity, settings=None):
         self.capacity, self.settings = capacity, settings or Overload()
@@ -33,7 +33,7 @@ class Server:
             self.queued += offered * TICK * orders.share_read
             work = 0 if stalled else self.capacity * TICK
             served = min(self.queued, work, *([] if orders.budget is None else [orders.budget]))
-            refused = min(self.queued - served, (work - served) * 10)
+            refused = min(self.queued - served, (work - served) * 5)
             self.queued -= served + refused
             self.left = round((orders.budget or 0) - served - refused)
             self.shed = round(refused + offered * TICK * (1 - orders.share_read))
@@ -55,18 +55,18 @@ def test_a_little_over_capacity_little_more_than_the_excess_is_shed():
 
 
 @pytest.mark.parametrize("capacity", [300, 5000])
-@pytest.mark.parametrize("load", [2, 5])
+@pytest.mark.parametrize("load", [1.5, 2.5])
 def test_a_storm_is_refused_steadily(capacity, load):
     server = Server(capacity)
     server.run(4, load * capacity)
     steady = server.run(2, load * capacity)
     assert {(orders.stage, orders.share_read) for orders, _, _ in steady} == {(Stage.REFUSING, 1)}
-    possible = capacity * (10 - load) / 9
+    possible = capacity * (5 - load) / 4
     for start in range(0, 200, 25):
         assert sum(served for _, served, _ in steady[start : start + 25]) > 0.9 * possible / 4
 
 
-@pytest.mark.parametrize("load", [10, 20])
+@pytest.mark.parametrize("load", [5, 10, 20])
 def test_what_cannot_be_refused_is_dropped_and_half_the_server_still_serves(load):
     server = Server(5000)
     server.run(3, load * 5000)
