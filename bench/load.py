@@ -47,7 +47,6 @@ class Tally:
     responses: int
     drops: int
     median_delay_ms: float
-    p95_delay_ms: float
     p99_delay_ms: float
     refusals: dict[str, int]
     offered: list[int]

@@ -15,8 +15,8 @@ static void print_delays(const Stream *stream) {
         delays[i] = call->answered - call->invited;
     }
     qsort(delays, count, sizeof *delays, ascending);
-    printf("\"median_delay_ms\": %.3f, \"p95_delay_ms\": %.3f, \"p99_delay_ms\": %.3f, ",
-           delays[count / 2] / 1e3, delays[count * 95 / 100] / 1e3, delays[count * 99 / 100] / 1e3);
+    printf("\"median_delay_ms\": %.3f, \"p99_delay_ms\": %.3f, ",
+           delays[count / 2] / 1e3, delays[count * 99 / 100] / 1e3);
     free(delays);
 }
 
