@@ -12,6 +12,7 @@ _SHORTEST_WAIT = {"kamailio": 1, "opensips": 2}  # seconds; OpenSIPS takes no le
 _CALLS_AT_ONCE = 64  # enough that the server never waits
 _BEYOND_ANY_SERVER = 50_000.0
 _MEASURED_SECONDS = 1.0
+_WARMING_SECONDS = 3.0
 
 
 def storm_setup(policy: str, host: str) -> Setup:
@@ -23,18 +24,24 @@ def lead_in(capacity: float) -> Stream:
     return replace(ordinary_calls(capacity / 2, LEAD_IN), name="lead-in")
 
 
-def saturate(server: Server, longer: float = 0.0) -> Tally:
-    """Each call that ends starts the next, so the server is never idle and loses nothing.
+def warm_up(server: Server) -> float:
+    """Until its workers have touched the pages that they need: a cold server is a third slower.
 
-    It lasts until transactions are freed: before that, each call pays for fresh pages.
+    Returns the calls a second that it completes by then.
     """
-    calls = ordinary_calls(_BEYOND_ANY_SERVER, server.setup.transaction_wait + longer)
-    outcome = server.offer([replace(calls, hold=0, window=_CALLS_AT_ONCE)], linger=0.1)
-    return outcome.streams[calls.name]
+    return _saturate(server, server.setup.transaction_wait + _WARMING_SECONDS)[1]
 
 
 def gauge(baseline: Server) -> float:
-    tally, settled = saturate(baseline, _MEASURED_SECONDS), baseline.setup.transaction_wait
+    tally, capacity = _saturate(baseline, baseline.setup.transaction_wait)
     if sum(tally.completed) < max(100, sum(tally.offered) - 2):
         raise BenchError(f"plain {baseline.setup.host} lost calls while its capacity was measured")
-    return tally.completed_a_second(settled, settled + _MEASURED_SECONDS)
+    return capacity
+
+
+def _saturate(server: Server, settling: float) -> tuple[Tally, float]:
+    """Each call that ends starts the next, so the server is never idle and loses nothing."""
+    end = settling + _MEASURED_SECONDS
+    calls = replace(ordinary_calls(_BEYOND_ANY_SERVER, end), hold=0, window=_CALLS_AT_ONCE)
+    tally = server.offer([calls], linger=0.1).streams[calls.name]
+    return tally, tally.completed_a_second(settling, end)

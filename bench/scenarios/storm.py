@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 from bench import machine, subscriber
-from bench.capacity import LEAD_IN, gauge, saturate, storm_setup
+from bench.capacity import LEAD_IN, gauge, storm_setup, warm_up
 from bench.figures import Figure
 from bench.load import SLOTS_A_SECOND, Outcome, Tally, outcome_of
 from bench.options import Options
@@ -21,6 +21,7 @@ _MOST_DRIFT, _MOST_TRIES = 1.15, 5
 class _Run(NamedTuple):
     outcome: Outcome
     capacity: float
+    own_capacity: float  # of the server that met the storm
     overflows: int
     subscribers_percent: float
     drift: float = 1.0  # between the capacities before and after it
@@ -55,7 +56,7 @@ class _Weather:
         seconds, percent = self._options.seconds, 0.0
         # A fresh server each time, since a storm leaves transactions that retransmit for 32 s.
         with running(setup) as server:
-            saturate(server)
+            own_capacity = warm_up(server)
             if self._options.profile:
                 server.announce()
             streams = storm.streams(self._capacity, seconds, server.port)
@@ -66,12 +67,14 @@ class _Weather:
                     ports = server.port, server.callee_port
                     percent = subscriber.timely_percent(*ports, LEAD_IN, watched_seconds(seconds))
                 outcome = outcome_of(generator)
-            return _Run(outcome, self._capacity, machine.udp_overflows() - before, percent)
+            overflows = machine.udp_overflows() - before
+            return _Run(outcome, self._capacity, own_capacity, overflows, percent)
 
 
 def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     plain, sweep, capacities = storm_setup("", host), {}, []
     with running(plain) as gauged:
+        warm_up(gauged)
         weather = _Weather(gauged, options)
         for case in filter(options.wants, STORMS):
             storm, ours, baseline = STORMS[case], [], []
@@ -128,6 +131,8 @@ def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) 
     if "ordinary" in streams:
         yield figure("Ordinary calls completed", "% of capacity", completed, storm.ordinary_target)
     if storm.multiple < 1:
+        name = "The server's own capacity"
+        yield figure(name, "% of capacity", lambda run: 100 * run.own_capacity / run.capacity)
         yield figure("Calls refused", "", lambda run: sum(run.of("ordinary").refused), at_most=0)
     if "flood" in streams:
         yield figure(
