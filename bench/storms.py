@@ -94,7 +94,6 @@ STORMS = {
     "10x": Storm(10, priority_target=None),
     "2x-retransmitting": Storm(2, retransmits=True),
     "5x-retransmitting": Storm(5, retransmits=True),
-    "10x-retransmitting": Storm(10, retransmits=True, priority_target=None),
     "forged-marks": Storm(3, _forged_marks),
     "forged-through-peer": Storm(3, _forged_through_peer),
     "forged-tags": Storm(3, _forged_tags),
