@@ -79,10 +79,23 @@ def test_in_overload_a_subscriber_answers_a_challenge_amid_false_credentials(
         call = forger.send("ets.0", caller="sip:chief@example.com").log_in(user, "guess")
         assert answers(forger, [call]) == [407]
     chief = proxy.phone("127.0.0.51")
-    for _ in range(3 if stage == 2 else 12):
+    for _ in range(12):
         call = chief.send("ets.0", caller="sip:chief@example.com").log_in("chief")
         assert values(proxy.passes(call)) == ["ets.0"]
     assert len(proxy.callee.requests("INVITE")) == proxy.counted("accepted")
+
+
+def test_far_behind_an_address_that_never_answers_is_challenged_only_so_often(start_overloaded):
+    proxy = start_overloaded(2, way="serve", subscribers=["chief@example.com"], workers=1)
+    forger = proxy.phone("127.0.0.50")
+    for _ in range(8):
+        forger.send("ets.0").response(407)
+    unanswered = forger.send("ets.0")
+    call = proxy.phone().send("ets.0", caller="sip:chief@example.com").log_in("chief")
+    assert values(proxy.passes(call)) == ["ets.0"]
+    forger.listen(0)
+    assert not any(map(unanswered.owns, forger.heard))
+    assert proxy.counted("shed") == 1
 
 
 def test_far_behind_only_so_many_false_credentials_are_challenged_again(start_overloaded):
