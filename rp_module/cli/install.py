@@ -42,7 +42,7 @@ def install(
         owner = pwd.getpwnam(user) if user else None
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         if owner:
-            os.chown(state_dir, owner.pw_uid, owner.pw_gid)
+            _hand_over(state_dir, owner)
         script = write_script(directory, host, settings)
         (directory / INCLUDE).write_text(include_text(host, script))
     except KeyError:
@@ -58,3 +58,13 @@ def install(
         for finding in (*check_state_dir(state_dir, owner), *check_readable(policy, owner)):
             if finding.level == "fault":
                 click.echo(f"Warning: {finding.text}. Remedy: {finding.remedy}", err=True)
+
+
+def _hand_over(state_dir: Path, owner: pwd.struct_passwd) -> None:
+    """Never from another user's server, which could then not start."""
+    if state_dir.stat().st_uid not in (0, owner.pw_uid) and any(state_dir.iterdir()):
+        raise click.ClickException(
+            f"{state_dir} holds the state of another user's server; give this one its own "
+            f"--state-dir, or if it replaces that one run: chown -R {owner.pw_name}: {state_dir}"
+        )
+    os.chown(state_dir, owner.pw_uid, owner.pw_gid)

@@ -126,6 +126,16 @@ def test_install_warns_of_a_policy_that_the_user_cannot_read(site, monkeypatch):
     assert "nobody cannot read" in warnings and "chown -R nobody" in warnings
 
 
+def test_install_leaves_another_users_state_directory_alone(site):
+    (site.state / "secret").touch()
+    first_owner = os.getuid() or 1
+    os.chown(site.state, first_owner, -1)
+    refusal = site.rpctl("install", site.directory, "--user", "nobody")
+    assert refusal.exit_code == 1
+    assert "another user's server" in refusal.stderr and "--state-dir" in refusal.stderr
+    assert site.state.stat().st_uid == first_owner
+
+
 def test_the_state_directory_is_open_to_others(site):
     site.state.chmod(0o755)
     site.finds("warning", "chmod 700")
