@@ -39,7 +39,9 @@ def fill_ledger(ledger, cause):
 
 def calls_end_and_then_begin_again(directory):
     ledger = open_ledger(directory, POLICY)
-    admit(ledger, "first")
+    # An empty ledger reserves only its margin. The next check adds a step for calls to fill.
+    for number in range(room._CHECK_EVERY):
+        admit(ledger, f"early{number}")
     fill_disk(directory)
     keys = fill_ledger(ledger, "No space left")
     assert all(ledger.update(key, LATER, bytes(700), answered=True) for key in keys)
