@@ -50,6 +50,12 @@ def families(readings: Readings) -> Iterator[Metric]:
         ((*value, outcome) for value in values for outcome in get_args(Outcome)),
     )
     yield counter(
+        series.EMERGENCY,
+        "Emergency calls and honoured callbacks, whether or not esnet is listed.",
+        ("kind", "outcome"),
+        ((kind, outcome) for kind in series.EMERGENCY_KINDS for outcome in get_args(Outcome)),
+    )
+    yield counter(
         series.PREEMPTIONS,
         "Preempted calls, under the victim's value.",
         ("pool", *_VALUE),

@@ -4,6 +4,8 @@ from rp_module.counters import Series
 from rp_module.policy.model import Level
 
 REQUESTS = "rp_requests_total"
+EMERGENCY = "rp_emergency_calls_total"
+EMERGENCY_KINDS = ("emergency", "callback")
 PREEMPTIONS = "rp_preemptions_total"
 CALLBACKS = "rp_callbacks_total"
 PASSPORTS = "rp_passports_total"

@@ -1,12 +1,13 @@
 """What the shared code asks of a SIP server. Each adapter implements it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Literal, NamedTuple, Protocol
 
 from rp_module.admission.overload import Orders
 from rp_module.decision.request import Sender
 from rp_module.hosts.dialog import Outgoing
+from rp_module.hosts.switches import Switches, Tally
 from rp_module.sip.message import Message
 
 Severity = Literal["notice", "warning", "error"]
@@ -28,28 +29,6 @@ class Result(NamedTuple):
     rank: int = 0
     emergency: bool = False
     callback: bool = False
-
-
-class Switches(NamedTuple):
-    """What the cfg must know of the policy to settle plain requests without Python."""
-
-    plain: bool  # an unmarked request to an ordinary number needs nothing but counting
-    numbers: tuple[str, ...]  # prefixes of the numbers that are not ordinary
-    defaults: bool  # an unmarked request may be given priority for who sends it
-    tracking: bool  # calls may be in the ledger
-    monitor: bool
-    networks: Sequence[str]  # the peers'
-    secret: str
-    generation: int
-
-
-class Tally(NamedTuple):
-    """What the cfg has settled since it was last asked."""
-
-    accepted: int
-    shed: int
-    marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
-    stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
 
 
 class Host(Protocol):

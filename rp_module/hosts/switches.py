@@ -1,14 +1,36 @@
-"""What the cfg may settle by itself under a policy."""
+"""What the cfg may settle by itself under a policy, and what it reports of that."""
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from rp_module.hosts.host import Switches
 from rp_module.policy.model import UNMARKED_RANK, Policy, Route
 
 _LONGEST_LIST = 2000  # characters; the cfg scans it for each request
 _LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
 _MOST_LISTED = 50_000
+
+
+class Switches(NamedTuple):
+    """What the cfg must know of the policy to settle plain requests without Python."""
+
+    plain: bool  # an unmarked request to an ordinary number needs nothing but counting
+    numbers: tuple[str, ...]  # prefixes of the numbers that are not ordinary
+    defaults: bool  # an unmarked request may be given priority for who sends it
+    tracking: bool  # calls may be in the ledger
+    monitor: bool
+    networks: Sequence[str]  # the peers'
+    secret: str
+    generation: int
+
+
+class Tally(NamedTuple):
+    """What the cfg has settled since it was last asked."""
+
+    accepted: int
+    shed: int
+    marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
+    stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
 
 
 def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:

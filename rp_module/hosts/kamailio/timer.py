@@ -8,10 +8,9 @@ import KSR
 
 from rp_module.admission.overload import Orders
 from rp_module.hosts.dialog import Outgoing
-from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.kamailio.worker import read
 from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
-from rp_module.hosts.switches import split_networks
+from rp_module.hosts.switches import Switches, Tally, split_networks
 from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")

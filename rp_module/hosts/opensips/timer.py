@@ -6,13 +6,12 @@ from collections.abc import Callable
 
 from rp_module.admission.overload import Orders
 from rp_module.hosts.dialog import Outgoing
-from rp_module.hosts.host import Switches, Tally
 from rp_module.hosts.opensips.commands import Command, Commands
 from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.self_request import SelfRequest
 from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
-from rp_module.hosts.switches import split_networks
+from rp_module.hosts.switches import Switches, Tally, split_networks
 
 # A request is in the ledger a moment before it listens for its event, so the event is repeated.
 _RESUME_AFTER = (0.0, 0.03, 0.3, 3.0)

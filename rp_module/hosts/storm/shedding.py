@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable
 from rp_module import series
 from rp_module.admission.onset import EMPTY, Backlog
 from rp_module.admission.overload import Governor, Orders, Reading, Stage
-from rp_module.hosts.host import Switches, TimerHost
+from rp_module.hosts.host import TimerHost
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.storm.connections import Connections
 from rp_module.hosts.storm.sieve import Sieve
 from rp_module.hosts.storm.sockets import backlog_of, enlarge, has_backlog, listening_udp_sockets
+from rp_module.hosts.switches import Switches
 from rp_module.sip.rvalue import parse_marking
 
 # By the first letter of the cfg's key.
