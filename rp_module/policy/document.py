@@ -68,6 +68,9 @@ class PeerKeys(GrantKeys, TreatmentKeys):
     addresses: Texts = Field([], description="IP addresses and CIDR networks.")
     tls_names: Texts = Field([], description="Names in a verified client certificate.")
     asserts_identity: Flag = Field(False, description="Believe its P-Asserted-Identity.")
+    forwards_identity: Flag = Field(
+        False, description="Its P-Asserted-Identity goes on, but grants nothing."
+    )
     require_passport: Flag = Field(False, description="Its grant needs a valid rph PASSporT.")
     rate: Rate | None = Field(None, description="Prioritised requests beyond it are ordinary.")
     egress: EgressKeys | None = Field(None, description="Edits to what is sent to this peer.")

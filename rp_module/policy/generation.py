@@ -40,6 +40,7 @@ _LAYOUT = crc32(
         + [list(names) for names in (Level._fields, KeySet.__slots__, PeerIndex.__slots__)]
     ).encode()
 )
+_EARLIER_LAYOUTS = (0x5AC84BBF,)  # these only lack some last fields, which have defaults
 
 
 class GenerationError(Exception):
@@ -100,7 +101,7 @@ def open_generation(path: Path) -> tuple[int, Policy]:
         users_end = _HEADER.size + users_size
         if magic != _MAGIC or len(data) != users_end + rest_size:
             raise ValueError("wrong header or size")
-        if (version, layout) != (_VERSION, _LAYOUT):
+        if version != _VERSION or layout not in (_LAYOUT, *_EARLIER_LAYOUTS):
             raise ValueError("written by another release; restart the server")
         unpickler = _Unpickler(io.BytesIO(data[users_end:]))
         unpickler.users = UserIndex(data[_HEADER.size : users_end])

@@ -9,6 +9,7 @@ from rp_module.sip.uri import Uri
 
 # Every `origin` is "file:line" of what the operator wrote, or empty for a default.
 # Every r-value is in lower case and understood. Every duration is in seconds.
+# A new field goes last and has a default, since generation.py stores fields by position.
 
 UNMARKED_RANK = 0
 
@@ -80,6 +81,7 @@ class Peer:
     rate: float | None = None  # prioritised requests a second
     egress: Egress | None = None
     origin: str = ""
+    forwards_identity: bool = False  # its P-Asserted-Identity goes on, but grants nothing
 
 
 class Peers(Protocol):

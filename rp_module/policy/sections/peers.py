@@ -57,6 +57,7 @@ def compile_peers(
             rate=keys.rate,
             egress=_egress(keys.egress, vocabulary, here.at("egress")) if keys.egress else None,
             origin=here.origin,
+            forwards_identity=keys.forwards_identity,
         )
         peers.append(peer)
         if not (keys.addresses or keys.tls_names or here.pruned):
