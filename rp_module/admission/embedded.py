@@ -2,7 +2,6 @@
 
 import logging
 import marshal
-import time
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -47,7 +46,7 @@ from rp_module.policy.model import Policy
 
 log = logging.getLogger(__name__)
 
-_READER_CHECK_INTERVAL = 0.25
+_UPKEEP_INTERVAL = 0.25
 _PAGE = 500
 
 
@@ -62,8 +61,11 @@ class EmbeddedLedger:
         self.begin = self._file.env.begin
         self.write = self._file.write
         self._head: tuple[bytes, Rules, Link] = (b"", Rules.of(policy), Link())
-        self._readers_checked = 0.0
+        self._last_upkeep = 0.0
         self.use(policy)
+
+    def now(self) -> float:
+        return self._file.clock.now()
 
     def books(self, txn: Transaction) -> Books:
         head, rules, link = self._head
@@ -89,7 +91,7 @@ class EmbeddedLedger:
             stored = txn.get(RULES)
             generation = marshal.loads(stored)[0] if stored else -1
             if generation <= policy.generation:
-                self._adopt(txn, time.time())
+                self._adopt(txn, self.now())
         if generation < policy.generation and _membership(policy) != self._opened_as:
             log.warning("The change to 'cluster' takes effect when the server is restarted.")
 
@@ -120,9 +122,9 @@ class EmbeddedLedger:
             verdict = transitions.admit(self.books(txn), claim, now, deadline)
         return verdict if may_wait else transitions.without_waiting(verdict)
 
-    def wait(self, claim: Claim, handle: str, now: float) -> None:
+    def wait(self, claim: Claim, handle: str, now: float) -> Verdict:
         with self.write(adding=True) as txn:
-            transitions.wait(self.books(txn), claim, handle, now)
+            return transitions.wait(self.books(txn), claim, handle, now)
 
     def get(self, key: str) -> Session | None:
         with self.begin() as txn:
@@ -162,10 +164,9 @@ class EmbeddedLedger:
         return entry.session() if entry else None
 
     def poll(self, now: float) -> list[Event]:
-        if abs(now - self._readers_checked) > _READER_CHECK_INTERVAL:
-            # A reader that was killed pins its snapshot, and the file would grow without end.
-            self._readers_checked = now
-            self._file.env.reader_check()
+        if abs(now - self._last_upkeep) > _UPKEEP_INTERVAL:
+            self._last_upkeep = now
+            self._upkeep()
         with self.begin() as txn:
             cursor = txn.cursor()
             cursor.first()
@@ -175,6 +176,15 @@ class EmbeddedLedger:
             books = self.books(txn)
             transitions.ring_alarms(books, now)
             return transitions.hand_out(books, now)
+
+    def _upkeep(self) -> None:
+        # A reader that was killed pins its snapshot, and the file would grow without end.
+        self._file.env.reader_check()
+        with self.begin() as txn:
+            stepped = self._file.clock.was_stepped(txn)
+        if stepped:
+            with self.write() as txn:
+                self._file.clock.note_lag(txn)
 
     def recover(self, now: float) -> None:
         with self.write() as txn:

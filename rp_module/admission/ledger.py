@@ -93,8 +93,12 @@ class ClusterState(NamedTuple):
 class Ledger(Protocol):
     """One object for each process, made after the fork.
 
-    `now` is wall-clock time. A `deadline` is the time at which `poll` reports a session as DUE.
+    Every `now` is from `now()`. A `deadline` is the time at which `poll` reports a session as DUE.
     """
+
+    def now(self) -> float:
+        """The same in all of this node's processes and after a restart. It starts as the wall
+        clock's time, but does not follow when that is stepped: compare it with no other clock."""
 
     def use(self, policy: Policy) -> None:
         """Follow this policy from now on. The first process to bring a new one re-ranks the
@@ -106,8 +110,12 @@ class Ledger(Protocol):
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 
-    def wait(self, claim: Claim, handle: str, now: float) -> None:
-        """Judge a suspended call afresh. Whatever comes of it, `poll` reports it."""
+    def wait(self, claim: Claim, handle: str, now: float) -> Verdict:
+        """Judge a suspended call afresh. Whatever comes of it, `poll` reports it.
+
+        Here the verdict is what was done: with QUEUE it holds a slot in the queue, with ADMITTED
+        or PREEMPT a place, and with FULL nothing. With KNOWN its key had one of them already.
+        """
 
     def get(self, key: str) -> Session | None: ...
 

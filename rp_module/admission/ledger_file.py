@@ -14,6 +14,7 @@ from typing import Any
 import lmdb
 
 from rp_module.admission import contacts, room
+from rp_module.admission.clock import Clock, stored_lag
 from rp_module.admission.forked import Forked
 from rp_module.admission.ledger import LedgerError
 from rp_module.admission.records import (
@@ -67,8 +68,9 @@ class LedgerFile:
             opened.callback(self.env.close)
             self.write = room.Room(self.env, directory / "data.mdb").write
             with self.write() as txn:
+                self.clock = Clock(txn)
                 for key, ended in salvaged.items():
-                    contacts.open_window(txn, key, ended, window)
+                    contacts.open_window(txn, key, min(ended, self.clock.now()), window)
             self._opened = opened.pop_all()
 
     def release(self) -> None:
@@ -133,7 +135,10 @@ def _read_stamp(directory: Path) -> tuple[int, str] | None:
 
 
 def _make_sound(directory: Path, stamp: tuple[int, str] | None) -> dict[bytes, float]:
-    """Leave a sound store or none. Returns the callback windows of one that was set aside."""
+    """Leave a sound store or none.
+
+    Returns the callback windows of one that was set aside, by the wall clock.
+    """
     data = directory / "data.mdb"
     (directory / "lock.mdb").unlink(missing_ok=True)
     room.reserve(directory / "lock.mdb", _LOCK_FILE_SIZE)  # it is mapped too
@@ -161,6 +166,7 @@ def _read_everything(directory: Path) -> dict[bytes, float] | None:
     windows: dict[bytes, float] = {}
     count = 0
     with environment.begin(write=True) as txn:
+        lag = stored_lag(txn)
         for key, value in txn.cursor():
             count += 1
             if key[:1] == CALL:
@@ -168,7 +174,7 @@ def _read_everything(directory: Path) -> dict[bytes, float] | None:
             elif key[:1] == EMERGENCY:
                 windows[WINDOW + key[1:13]] = time.time()
             elif key[:1] == WINDOW:
-                windows.setdefault(key, TIME.unpack(value)[0])
+                windows.setdefault(key, TIME.unpack(value)[0] + lag)
             elif key[:1] in _MARSHALLED:
                 marshal.loads(value)
         if count != environment.stat()["entries"]:

@@ -46,21 +46,23 @@ def without_waiting(verdict: Verdict) -> Verdict:
     return Verdict.FULL if verdict in (Verdict.QUEUE, Verdict.PREEMPT) else verdict
 
 
-def wait(books: Books, claim: Claim, handle: str, now: float) -> None:
+def wait(books: Books, claim: Claim, handle: str, now: float) -> Verdict:
     entry = Entry(claim, GRANTED, now, handle, books.txn.id())
     if known := books.find(claim.key):
         # Another branch of one call shares its place, but cannot share its turn in the queue.
-        if known.handle != handle:
-            entry.serial = known.serial
-            books.announce(Happening.REFUSED if known.stage <= QUEUED else Happening.RESUME, entry)
-        return
-    pool = books.rules.pools.get(claim.pool)
+        if known.handle == handle:
+            return Verdict.KNOWN
+        entry.serial = known.serial
+        shares = known.stage > QUEUED
+        books.announce(Happening.RESUME if shares else Happening.REFUSED, entry)
+        return Verdict.KNOWN if shares else Verdict.FULL
+    verdict, pool = Verdict.ADMITTED, books.rules.pools.get(claim.pool)
     if pool is not None:
         account = pool.account_for(claim.callee)
         verdict, losers = judge(books, pool, account, kind_of(claim), claim.units)
         if verdict is Verdict.FULL:
             books.announce(Happening.REFUSED, entry)
-            return
+            return verdict
         fate = Happening.TIMED_OUT if verdict is Verdict.QUEUE else Happening.PREEMPTED
         for loser in losers:
             dismiss(books, books.at(loser), fate, now, (claim.call_id, claim.value))
@@ -72,6 +74,7 @@ def wait(books: Books, claim: Claim, handle: str, now: float) -> None:
     if entry.stage == GRANTED:
         books.announce(Happening.RESUME, entry)
     promote_after(books, claim, now)
+    return verdict
 
 
 def next_reminder(pool: PoolRules, entry: Entry, now: float) -> float:

@@ -75,7 +75,7 @@ class Keeper:
                 self._ledger = open_ledger(self._state_dir, self._publisher.policy)
                 cleanup.callback(self._ledger.close)
                 if not self._takes_over:
-                    self._ledger.recover(time.time())
+                    self._ledger.recover(self._ledger.now())
                 self._ledger_policy = self._publisher.policy
                 self._run(self._listen_for_scrapes(), cleanup)
                 self._fetcher = CertificateFetcher(
@@ -183,7 +183,7 @@ class Keeper:
     def _status(self) -> control.Answer:
         readings = self._readings()
         with self._reading:
-            return status_of(readings, self._ledger, time.time())
+            return status_of(readings, self._ledger, self._ledger.now())
 
     def _listen_for_scrapes(self) -> socketserver.BaseServer:
         host, port = self._metrics_at

@@ -1,7 +1,6 @@
 """The whole cluster's calls, for `rpctl status`. Each function raises OutageError."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice, zip_longest
 
 from rp_module.admission.cluster.channels import RequestChannel
@@ -19,21 +18,23 @@ def totals(channel: RequestChannel, link: Link, pool: PoolRules) -> PoolView:
     ).view(pool)
 
 
-def holders(channel: RequestChannel, link: Link, pool: PoolRules, most: int) -> list[Holder]:
+def holders(
+    channel: RequestChannel, link: Link, pool: PoolRules, most: int, clock: Callable[[], float]
+) -> list[Holder]:
     """Taken from each node in turn, so that a short list shows them all."""
     nodes = channel.ask(link, ("ZRANGE", channel.commands.key(pool.name, "leases"), 0, -1))
-    turns = zip_longest(*(_holders_on(channel, link, pool, node) for node in sorted(nodes)))
+    turns = zip_longest(*(_holders_on(channel, link, pool, node, clock) for node in sorted(nodes)))
     found = islice(filter(None, chain.from_iterable(turns)), most)
     return sorted(found, key=lambda holder: holder.since)
 
 
 def _holders_on(
-    channel: RequestChannel, link: Link, pool: PoolRules, node: bytes
+    channel: RequestChannel, link: Link, pool: PoolRules, node: bytes, clock: Callable[[], float]
 ) -> Iterator[Holder]:
     cursor = b"0"
     while True:
         cursor, rows = channel.on_pool(link, pool, "holders", node, cursor)
-        now = time.time()
+        now = clock()
         for callee, call_id, kind, units, stage, age in rows:
             names = (node.decode(), pool.name, callee.decode(), call_id.decode())
             yield Holder(*names, value_of(kind.decode()), units, STATES[stage], now - age / 1e6)

@@ -90,27 +90,26 @@ class ClusterLedger(EmbeddedLedger):
                 books.remove(entry, now)
             return verdict or transitions.admit(books, claim, now, deadline)
 
-    def wait(self, claim: Claim, handle: str, now: float) -> None:
+    def wait(self, claim: Claim, handle: str, now: float) -> Verdict:
         with self.write(adding=True) as txn:
             books = self.books(txn)
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or books.find(claim.key):
-                transitions.wait(books, claim, handle, now)
-                return
+                return transitions.wait(books, claim, handle, now)
             asked = Entry(claim, ASKING, now, handle, txn.id(), now + self._timing.lease)
             books.save(asked)
         verdict = _VERDICTS.get(self._ask(link, pool, "wait", *describe(pool, asked)))
         with self.write() as txn:
             books = self.books(txn)
-            if entry := _still_asking(books, asked, link):
-                self._seat(books, entry, verdict, now)
+            entry = _still_asking(books, asked, link)
+            return self._seat(books, entry, verdict, now) if entry else Verdict.FULL
 
-    def _seat(self, books: Books, entry: Entry, verdict: Verdict | None, now: float) -> None:
+    def _seat(self, books: Books, entry: Entry, verdict: Verdict | None, now: float) -> Verdict:
         pool = books.rules.pools.get(entry.claim.pool)
         if verdict is None or pool is None:
             books.remove(entry, now)
-            transitions.wait(books, entry.claim, entry.handle, now)
-        elif verdict is Verdict.FULL:
+            return transitions.wait(books, entry.claim, entry.handle, now)
+        if verdict is Verdict.FULL:
             transitions.dismiss(books, entry, Happening.REFUSED, now)
         elif verdict is Verdict.QUEUE:
             entry.stage, entry.deadline = QUEUED, transitions.next_reminder(pool, entry, now)
@@ -120,6 +119,7 @@ class ClusterLedger(EmbeddedLedger):
             books.add(entry)
             told = now + self._timing.victims if verdict is Verdict.PREEMPT else None
             transitions.grant(books, entry, told)
+        return verdict
 
     def resize(self, key: str, units: int, now: float) -> bool:
         with self.begin() as txn:
@@ -205,7 +205,8 @@ class ClusterLedger(EmbeddedLedger):
         link, pools = self._view()
         if link.phase == JOINED:
             with suppress(OutageError):
-                return [h for pool in pools for h in census.holders(self._redis, link, pool, most)]
+                found = (census.holders(self._redis, link, pool, most, self.now) for pool in pools)
+                return [holder for holders in found for holder in holders]
         return [holder._replace(node=self._node) for holder in super().holders(most)]
 
     def cluster_state(self) -> ClusterState:

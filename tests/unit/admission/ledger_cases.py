@@ -58,7 +58,7 @@ def fill(ledger, *values, **details):
 
 
 def wait(ledger, key, value, now=NOW, **details):
-    ledger.wait(claim(key, value, **details), f"handle of {key}", now)
+    return ledger.wait(claim(key, value, **details), f"handle of {key}", now)
 
 
 def events(ledger, now=NOW):

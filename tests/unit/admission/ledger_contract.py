@@ -109,6 +109,12 @@ class LedgerContract:
             wait(ledger, key, value)
         assert story(ledger) == ["REFUSED late", "TIMED_OUT new"]
 
+    def test_waiting_says_what_became_of_the_call(self, trunk):
+        ledger = trunk(1, queue=Queue(length=1), preempt="any")
+        arrivals = [("a", ""), ("w", "ets.2"), ("w", "ets.2"), ("x", "ets.2"), ("y", "dsn.flash")]
+        verdicts = [wait(ledger, key, value) for key, value in arrivals]
+        assert verdicts == [ADMITTED, QUEUE, KNOWN, FULL, PREEMPT]
+
     def test_cheap_calls_do_not_starve_a_costly_one(self, trunk):
         ledger = trunk(2, queue=Queue())
         fill(ledger, "", "")
@@ -141,8 +147,7 @@ class LedgerContract:
         ledger = trunk(1, queue=Queue())
         fill(ledger, "ets.0")
         wait(ledger, "w", "ets.0")
-        for key in "aw":
-            ledger.wait(claim(key, "ets.0"), "second", NOW)
+        assert [ledger.wait(claim(key, "ets.0"), "second", NOW) for key in "aw"] == [KNOWN, FULL]
         heard = [(event.happening, event.session.handle) for event in events(ledger)]
         assert heard == [(Happening.RESUME, "second"), (Happening.REFUSED, "second")]
         assert ledger.get("w").handle == "handle of w"

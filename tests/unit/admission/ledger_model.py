@@ -205,7 +205,7 @@ class LedgerMachine(RuleBasedStateMachine):
             if verdict is Verdict.PREEMPT:
                 told = [*(f"PREEMPTED {loser.key}" for loser in losers), f"RESUME {call.key}"]
             if verdict in (Verdict.QUEUE, Verdict.PREEMPT):
-                self.ledger.wait(call, call.key, self.now)
+                assert self.ledger.wait(call, call.key, self.now) is verdict
             self.expect(told)
 
     @precondition(lambda self: self.calls("held"))
