@@ -2,10 +2,9 @@
 
 import time
 
-from rp_module.phone.leg import Leg
-from rp_module.phone.line import Line
-from rp_module.phone.messages import credentials, sdp
-from rp_module.sip.uri import address_tag, address_uri, split_addresses
+from tests.live.legs import Leg
+from tests.live.lines import Line
+from tests.live.messages import address_tag, address_uri, credentials, sdp, split_addresses
 
 PATIENCE = 10.0
 AUDIO = sdp("audio")

@@ -19,9 +19,9 @@ from bench import machine
 from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
 from rp_module.keeper.control import ask
-from rp_module.phone.line import Line
 from rp_module.shipped import SHIPPED
 from rp_module.state_dir import StateDirError
+from tests.live.lines import Line
 from tests.live.phones import Phone, until
 
 HOST = os.environ.get("RP_TEST_HOST", "kamailio")

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from rp_module.phone.messages import credentials
+from tests.live.messages import credentials
 from tests.live.phones import until, values
 
 ESINET, CARRIER = "127.0.0.2", "127.0.0.3"

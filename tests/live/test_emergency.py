@@ -2,8 +2,7 @@
 
 import pytest
 
-from rp_module.phone.messages import sdp
-from rp_module.sip.message import encode
+from tests.live.messages import encode, sdp
 from tests.live.phones import values
 from tests.live.servers import HOST
 

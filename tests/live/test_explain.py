@@ -3,8 +3,8 @@
 import json
 import time
 
-from rp_module.sip.message import encode
 from tests.live import signing
+from tests.live.messages import encode
 from tests.live.phones import values
 from tests.live.servers import rpctl
 from tests.live.signing import CARRIER, CORE, MARK, PARTIES, SOS, token

@@ -2,8 +2,8 @@
 
 import re
 
-from rp_module.sip.message import Message
 from tests.live import signing
+from tests.live.messages import Message
 from tests.live.phones import values
 from tests.live.signing import CORE, MARK, SOS, token
 from tests.live.test_pools import policy

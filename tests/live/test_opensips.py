@@ -7,8 +7,8 @@ import pytest
 from cryptography import x509
 
 from rp_module.cli.proxy_setup import find_server
-from rp_module.phone.messages import credentials
 from rp_module.shipped import SHIPPED
+from tests.live.messages import credentials
 from tests.live.phones import until, values
 from tests.live.tls import Authority
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from rp_module.phone.messages import sdp
+from tests.live.messages import sdp
 from tests.live.phones import until
 from tests.live.servers import HOST, rpctl
 from tests.live.tls import Authority

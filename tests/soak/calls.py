@@ -2,9 +2,8 @@
 
 import time
 
-from rp_module.phone.leg import Leg
-from rp_module.phone.messages import response_to
-from rp_module.sip.uri import address_tag
+from tests.live.legs import Leg
+from tests.live.messages import address_tag, response_to
 from tests.live.phones import AUDIO, called_leg
 
 NEVER = float("inf")

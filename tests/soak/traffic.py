@@ -8,9 +8,8 @@ from collections import Counter, deque
 from contextlib import suppress
 from itertools import accumulate, count
 
-from rp_module.phone.line import Line
-from rp_module.phone.messages import response_to
-from rp_module.sip.message import Message, decode, encode
+from tests.live.lines import Line
+from tests.live.messages import Message, decode, encode, response_to
 from tests.soak.calls import NEVER, Call
 from tests.soak.plots import CAPACITY, CORE, plots
 
