@@ -19,6 +19,7 @@ from rp_module.admission.records import (
     JOURNAL,
     NEVER,
     NUMBER,
+    PROTECTED,
     QUEUE,
     QUEUED,
     TALLY,
@@ -114,12 +115,12 @@ class Books:
                 self.txn.put(TALLY + each, marshal.dumps((tally.units, tally.held, tally.waiting)))
             else:
                 self.txn.delete(TALLY + each)
-        if queued or pool.preempt != "never":
+        if queued or pool.has_victims:
             self._index(entry, account, sign)
 
     def mark_answered(self, entry: Entry) -> None:
         pool = self.rules.pools.get(entry.claim.pool)
-        if pool is not None and pool.preempt != "never":
+        if pool is not None and pool.has_victims:
             account = pool.account_for(entry.claim.callee)
             self._index(entry, account, -1)
             entry.stage = ANSWERED
@@ -140,8 +141,17 @@ class Books:
         key = b"%b%b%b\0%b" % (index, account, kind_of(claim).encode(), order)
         if sign > 0:
             self.txn.put(key, marshal.dumps((claim.units, claim.key)))
+            if claim.protected:
+                filed = (order, kind_of(claim), claim.units, claim.key)
+                self.txn.put(PROTECTED + account + order, marshal.dumps(filed))
         else:
             self.txn.delete(key)
+            if claim.protected:
+                self.txn.delete(PROTECTED + account + order)
+
+    def protected_waiting(self, account: bytes) -> list[Filed]:
+        """A kind does not tell: a call to any number may be granted an emergency call's value."""
+        return [Filed(*marshal.loads(value)) for _, value in scan(self.txn, PROTECTED + account)]
 
     def first_waiting(self, account: bytes, kind: str) -> Filed:
         return next(self._filed(QUEUE, account, kind))

@@ -30,6 +30,7 @@ from rp_module.admission.records import (
     JOURNAL,
     NEVER,
     POOLS_CHANGED,
+    PROTECTED,
     RINGING,
     RULES,
     STATES,
@@ -191,7 +192,7 @@ class EmbeddedLedger:
             self.set_link(txn, Link(ALONE))
             self._adopt(txn, now)  # whatever generation the last run had reached
             books = self.books(txn)
-            for key, _ in [*scan(txn, EVENT), *scan(txn, JOURNAL)]:
+            for key, _ in [*scan(txn, EVENT), *scan(txn, JOURNAL), *scan(txn, PROTECTED)]:
                 txn.delete(key)
             for entry in [Entry.decode(value) for _, value in scan(txn, CALL)]:
                 if entry.stage != ANSWERED:

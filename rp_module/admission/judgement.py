@@ -3,13 +3,13 @@
 cluster/scripts/judgement.lua is the same arithmetic for Redis.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rp_module.admission.books import Books, Filed
-from rp_module.admission.ledger import Verdict
+from rp_module.admission.ledger import Claim, Verdict
 from rp_module.admission.records import Tally
-from rp_module.admission.rules import PoolRules, Standing
+from rp_module.admission.rules import PoolRules, Standing, kind_of
 
 
 class Ruling(NamedTuple):
@@ -21,21 +21,28 @@ _ADMITTED = Ruling(Verdict.ADMITTED)
 _FULL = Ruling(Verdict.FULL)
 
 
-def judge(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> Ruling:
-    if has_room(books, pool, account, kind, units):
+def judge(books: Books, pool: PoolRules, account: bytes, claim: Claim) -> Ruling:
+    if has_room(books, pool, account, claim, claim.units):
         return _ADMITTED
-    standing = pool.standing(kind)
-    if not can_ever_fit(standing, units):
+    if not can_ever_fit(pool, claim):
         return _FULL
+    if claim.protected and pool.emergency == "preempt":
+        victims = _victims(books, pool, account, claim, _outranked)
+        if victims:
+            return Ruling(Verdict.PREEMPT, victims)
+    standing = pool.standing(kind_of(claim))
     if standing.preempts:
-        victims = _victims(books, pool, account, kind, units)
+        victims = _victims(books, pool, account, claim, _preemptable)
         return Ruling(Verdict.PREEMPT, victims) if victims else _FULL
     return _place_in_queue(books, pool, account, standing) if standing.queues else _FULL
 
 
-def has_room(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> bool:
+def has_room(books: Books, pool: PoolRules, account: bytes, claim: Claim, units: int) -> bool:
+    """For so many more units of that call."""
     tally = books.tally(account)
-    standing = pool.standing(kind)
+    if claim.protected and _overflow_holds(pool, tally.units + units):
+        return True
+    standing = pool.standing(kind_of(claim))
     return (
         tally.units + units <= standing.ceiling
         and (standing.limit is None or _over_limit(tally, pool, standing, units) <= 0)
@@ -43,7 +50,18 @@ def has_room(books: Books, pool: PoolRules, account: bytes, kind: str, units: in
     )
 
 
-def can_ever_fit(standing: Standing, units: int) -> bool:
+def can_ever_fit(pool: PoolRules, claim: Claim) -> bool:
+    return _fits_alone(pool.standing(kind_of(claim)), claim.units) or (
+        claim.protected and _overflow_holds(pool, claim.units)
+    )
+
+
+def _overflow_holds(pool: PoolRules, units: int) -> bool:
+    """Within this, no reserve, limit or queue keeps a protected call out."""
+    return pool.emergency == "overflow" and units <= pool.capacity + pool.overflow
+
+
+def _fits_alone(standing: Standing, units: int) -> bool:
     return units <= standing.ceiling and (standing.limit is None or units <= standing.limit)
 
 
@@ -52,12 +70,17 @@ def next_in_line(books: Books, pool: PoolRules, account: bytes) -> Filed | None:
 
     One that waits for units keeps everyone behind it waiting, or cheap calls would starve it.
     One that waits on its namespace's limit holds up that namespace alone.
+    Nobody holds up a protected call that the overflow has room for.
     """
     tally = books.tally(account)
+    if pool.emergency == "overflow":
+        for call in _in_turn(pool, books.protected_waiting(account)):
+            if _overflow_holds(pool, tally.units + call.units):
+                return call
     at_limit = set()
     for head in _heads(books, pool, account):
         standing = pool.standing(head.kind)
-        if not can_ever_fit(standing, head.units):
+        if not _fits_alone(standing, head.units) and not can_ever_fit(pool, books.at(head).claim):
             return head
         if standing.namespace in at_limit or _over_limit(tally, pool, standing, head.units) > 0:
             at_limit.add(standing.namespace)
@@ -68,7 +91,11 @@ def next_in_line(books: Books, pool: PoolRules, account: bytes) -> Filed | None:
 
 def _heads(books: Books, pool: PoolRules, account: bytes) -> list[Filed]:
     heads = [books.first_waiting(account, kind) for kind in books.tally(account).waiting]
-    return sorted(heads, key=lambda head: (-pool.standing(head.kind).rank, head.order))
+    return _in_turn(pool, heads)
+
+
+def _in_turn(pool: PoolRules, calls: list[Filed]) -> list[Filed]:
+    return sorted(calls, key=lambda call: (-pool.standing(call.kind).rank, call.order))
 
 
 def _must_yield(books: Books, pool: PoolRules, account: bytes, arrival: Standing) -> bool:
@@ -108,9 +135,27 @@ def _place_in_queue(books: Books, pool: PoolRules, account: bytes, standing: Sta
     return Ruling(Verdict.QUEUE, [max(tails)])
 
 
-def _victims(books: Books, pool: PoolRules, account: bytes, kind: str, units: int) -> list[Filed]:
+def _outranked(pool: PoolRules, held: str, arriving: str) -> bool:
+    return pool.standing(held).rank < pool.standing(arriving).rank
+
+
+def _preemptable(pool: PoolRules, held: str, arriving: str) -> bool:
+    """By the rules of a preemption namespace."""
+    standing = pool.standing(arriving)
+    return (
+        _outranked(pool, held, arriving) or (standing.preempts_equal and held == arriving)
+    ) and (pool.preempt == "any" or pool.standing(held).namespace in ("", standing.namespace))
+
+
+def _victims(
+    books: Books,
+    pool: PoolRules,
+    account: bytes,
+    claim: Claim,
+    may_end: Callable[[PoolRules, str, str], bool],
+) -> list[Filed]:
     """Empty unless dropping them makes enough room."""
-    tally = books.tally(account)
+    tally, kind, units = books.tally(account), kind_of(claim), claim.units
     standing = pool.standing(kind)
     # Free units that are reserved, or saved for a waiting call, stay free: the preemptor takes
     # over its victims' units, and drops nobody merely to refill the reserve.
@@ -119,12 +164,12 @@ def _victims(books: Books, pool: PoolRules, account: bytes, kind: str, units: in
         usable = 0
     needed = max(units - usable, tally.units + units - pool.capacity)
     needed_of_own = _over_limit(tally, pool, standing, units)
+    if pool.emergency == "overflow":  # nor to make up for what protected calls hold in excess
+        needed, needed_of_own = min(needed, units), min(needed_of_own, units)
 
     candidates: list[Filed] = []
     for held in tally.held:
-        other = pool.standing(held)
-        outranked = other.rank < standing.rank or (standing.preempts_equal and held == kind)
-        if outranked and (pool.preempt == "any" or other.namespace in ("", standing.namespace)):
+        if may_end(pool, held, kind):
             candidates += books.first_victims(account, held, max(needed, needed_of_own, 0))
     candidates.sort(key=lambda victim: (pool.standing(victim.kind).rank, victim.order))
 

@@ -23,6 +23,7 @@ from rp_module.admission.records import (
     EVENT,
     FORMAT,
     HEAD,
+    PROTECTED,
     QUEUE,
     RULES,
     TALLY,
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 _MOST_READERS = 2048
 _LOCK_FILE_SIZE = 64 * _MOST_READERS + 4096  # a cache line for each, and a header
-_MARSHALLED = (EVENT, HEAD, QUEUE, RULES, TALLY, TOKEN, VICTIM)
+_MARSHALLED = (EVENT, HEAD, PROTECTED, QUEUE, RULES, TALLY, TOKEN, VICTIM)
 
 
 def boot_id() -> str:

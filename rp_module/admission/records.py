@@ -22,6 +22,7 @@ EMERGENCY: Final = b"e"  # + identity + the claim's key, while that call is up
 HEAD: Final = b"h"  # the rules' serial number and the Link; small, as most operations read it
 JOURNAL: Final = b"j"  # + a key (+ a call's serial number): what Redis has yet to be told
 CLOCK: Final = b"k"  # the offset from the time since the boot, and the lag behind the wall clock
+PROTECTED: Final = b"p"  # + account + serial number: the protected calls among those in QUEUE
 QUEUE: Final = b"q"  # + account + kind + serial number, oldest first
 RULES: Final = b"r"  # the policy's generation and its encoded Rules
 TOKEN: Final = b"t"  # + digest: its expiry and its call

@@ -49,6 +49,12 @@ class PoolRules:
     queue: Queue
     standings: dict[str, Standing]  # by kind
     account: bytes  # where its totals are kept
+    emergency: str = "wait"  # what a protected call does when there is no room
+    overflow: int = 0
+
+    @property
+    def has_victims(self) -> bool:
+        return self.preempt != "never" or self.emergency == "preempt"
 
     def standing(self, kind: str) -> Standing:
         """A value that is no longer understood stands as unmarked."""
@@ -78,6 +84,8 @@ class Rules:
     def encode(self) -> bytes:
         pools = [
             (p.name, p.capacity, p.per_callee, p.preempt, asdict(p.queue), p.standings)
+            # Left out where they change nothing, so that a release without them can read this.
+            + (() if p.emergency == "wait" else (p.emergency, p.overflow))
             for p in self.pools.values()
         ]
         return json.dumps((pools, self.ring_timeout, self.window, self.share)).encode()
@@ -86,17 +94,17 @@ class Rules:
     def decode(cls, encoded: bytes) -> Self:
         listed, *rest = json.loads(encoded)
         pools = {}
-        for name, capacity, per_callee, preempt, queue, rows in listed:
+        for name, capacity, per_callee, preempt, queue, rows, *later in listed:
             standings = {kind: Standing(*row) for kind, row in rows.items()}
             pools[name] = PoolRules(
-                name, capacity, per_callee, preempt, Queue(**queue), standings, digest(name)
+                name, capacity, per_callee, preempt, Queue(**queue), standings, digest(name), *later
             )
         return cls(pools, *rest)
 
     def filing(self, name: str) -> tuple[bool, bool] | None:
         """What decides where a pool's calls are filed. If it changes, they are filed again."""
         pool = self.pools.get(name)
-        return None if pool is None else (pool.per_callee, pool.preempt != "never")
+        return None if pool is None else (pool.per_callee, pool.has_victims)
 
     def instancing(self) -> dict[str, bool]:
         """The part of the filing that Redis shares, since it indexes victims in every pool."""
@@ -147,4 +155,6 @@ def _pool_rules(pool: Pool, policy: Policy) -> PoolRules:
         pool.queue or Queue(),
         standings,
         digest(pool.name),
+        pool.emergency,
+        pool.overflow,
     )

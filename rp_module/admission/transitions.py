@@ -22,7 +22,7 @@ from rp_module.admission.records import (
     Entry,
     scan,
 )
-from rp_module.admission.rules import PoolRules, Rules, kind_of
+from rp_module.admission.rules import PoolRules, Rules
 
 _ALARMS_AT_ONCE = 500  # keeps the write lock short; the next poll takes the rest
 
@@ -33,7 +33,7 @@ def admit(books: Books, claim: Claim, now: float, deadline: float) -> Verdict:
     pool = books.rules.pools.get(claim.pool)
     if pool is not None:
         account = pool.account_for(claim.callee)
-        verdict = judge(books, pool, account, kind_of(claim), claim.units).verdict
+        verdict = judge(books, pool, account, claim).verdict
         if verdict is not Verdict.ADMITTED:
             return verdict
     entry = Entry(claim, RINGING, now, "", books.txn.id(), deadline)
@@ -59,7 +59,7 @@ def wait(books: Books, claim: Claim, handle: str, now: float) -> Verdict:
     verdict, pool = Verdict.ADMITTED, books.rules.pools.get(claim.pool)
     if pool is not None:
         account = pool.account_for(claim.callee)
-        verdict, losers = judge(books, pool, account, kind_of(claim), claim.units)
+        verdict, losers = judge(books, pool, account, claim)
         if verdict is Verdict.FULL:
             books.announce(Happening.REFUSED, entry)
             return verdict
@@ -86,7 +86,7 @@ def resize(books: Books, entry: Entry, units: int, now: float) -> bool:
     pool = books.rules.pools.get(claim.pool)
     if pool is not None and units > claim.units:
         account = pool.account_for(claim.callee)
-        if not has_room(books, pool, account, kind_of(claim), units - claim.units):
+        if not has_room(books, pool, account, claim, units - claim.units):
             return False
     set_units(books, entry, units)
     books.journal(entry)
@@ -145,7 +145,7 @@ def _promote(books: Books, pool: PoolRules, account: bytes, now: float) -> None:
         return  # Redis decides whose turn it is
     while head := next_in_line(books, pool, account):
         entry = books.at(head)
-        if can_ever_fit(pool.standing(head.kind), head.units):
+        if can_ever_fit(pool, entry.claim):
             grant(books, entry)
             books.journal(entry)
         else:

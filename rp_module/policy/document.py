@@ -125,6 +125,12 @@ class PoolKeys(Keys):
         None, description="Lets calls of preemption namespaces end lower ones. Default: false."
     )
     cause: Cause = Field(1, description="The RFC 4411 cause given to a preempted call.")
+    emergency: Annotated[Literal["wait", "overflow", "preempt"], AnyCase] = Field(
+        "wait", description="What an emergency call or a callback does when there is no room."
+    )
+    overflow: Units | None = Field(
+        None, description="Their units beyond the capacity. Default: a tenth of it, at least 2."
+    )
 
 
 class SessionKeys(Keys):

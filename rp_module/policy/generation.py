@@ -16,7 +16,7 @@ from zlib import crc32
 
 from rp_module.policy import model
 from rp_module.policy.ids import KeySet
-from rp_module.policy.model import Level, Peer, Policy
+from rp_module.policy.model import Level, Peer, Policy, Pool
 from rp_module.policy.peer_index import PeerIndex
 from rp_module.policy.user_index import UserIndex
 from rp_module.sip.namespaces import Namespace
@@ -105,6 +105,16 @@ def open_generation(path: Path) -> tuple[int, Policy]:
             raise ValueError("written by another release; restart the server")
         unpickler = _Unpickler(io.BytesIO(data[users_end:]))
         unpickler.users = UserIndex(data[_HEADER.size : users_end])
-        return generation, unpickler.load()
+        policy: Policy = unpickler.load()
+        for pool in policy.pools.values():
+            _add_later_fields(pool)
+        return generation, policy
     except Exception as error:  # a damaged pickle can raise nearly anything
         raise GenerationError(f"the published policy {path} is unusable: {error}") from error
+
+
+def _add_later_fields(pool: Pool) -> None:
+    """Pickle leaves unset what an earlier layout lacks. A Peer is made by calling its class."""
+    for field in fields(pool):
+        if not hasattr(pool, field.name):
+            object.__setattr__(pool, field.name, field.default)

@@ -145,6 +145,8 @@ class Pool:
     preempt: Literal["never", "any", "same-namespace"] = "never"
     cause: int = 1
     origin: str = ""
+    emergency: Literal["wait", "overflow", "preempt"] = "wait"  # callbacks too, without room
+    overflow: int = 0  # units beyond the capacity; 0 unless `emergency` is "overflow"
 
 
 @dataclass(frozen=True, slots=True)

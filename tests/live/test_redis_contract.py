@@ -22,4 +22,4 @@ class TestContract(LedgerContract):
 
 
 def test_it_agrees_with_the_model(open_with):
-    compare_with_model(open_with, examples=40)
+    compare_with_model(open_with, examples=80)

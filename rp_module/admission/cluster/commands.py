@@ -115,4 +115,6 @@ def _encode_rules(pool: PoolRules) -> str:
     rules = {"capacity": pool.capacity, "preempt": pool.preempt, "length": pool.queue.length}
     if pool.queue.total is not None:
         rules["total"] = pool.queue.total
+    if pool.emergency != "wait":
+        rules |= {"emergency": pool.emergency, "overflow": pool.overflow}
     return json.dumps({**rules, "standings": standings}, separators=(",", ":"))

@@ -37,7 +37,20 @@ def _pool(name: str, keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> Po
         preempt=keys.preempt or "never",
         cause=keys.cause,
         origin=place.origin,
+        emergency=keys.emergency,
+        overflow=_overflow(keys, place),
     )
+
+
+def _overflow(keys: PoolKeys, place: Place) -> int:
+    if keys.emergency == "overflow":
+        return max(keys.capacity // 10, 2) if keys.overflow is None else keys.overflow
+    if keys.overflow is not None and not place.pruned:
+        place.at("overflow").fault(
+            f"'overflow' has no effect with 'emergency: {keys.emergency}'",
+            "write 'emergency: overflow', or leave 'overflow' out",
+        )
+    return 0
 
 
 def _media_type(text: str) -> str:

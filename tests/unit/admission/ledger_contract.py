@@ -21,6 +21,9 @@ from tests.unit.admission.ledger_cases import (
 ADMITTED, KNOWN, FULL, QUEUE, PREEMPT = Verdict
 OVERRIDE = "drsn.flash-override-override"
 
+# Without a value, as where esnet is not listed, and with one.
+emergency_values = pytest.mark.parametrize("value", ["", "esnet.1"])
+
 
 class LedgerContract:
     @pytest.fixture
@@ -221,6 +224,109 @@ class LedgerContract:
         ledger.release("a", NOW)
         assert story(ledger)[-1] == "RESUME x"
         assert admit(ledger, "b") is FULL
+
+    @emergency_values
+    def test_only_protected_calls_overflow_and_only_so_far(self, trunk, value):
+        ledger = trunk(1, emergency="overflow", overflow=2)
+        fill(ledger, "")
+        assert admit(ledger, "marked", "esnet.1") is FULL
+        verdicts = [admit(ledger, key, value, protected=True) for key in "xyz"]
+        assert verdicts == [ADMITTED, ADMITTED, FULL]
+        for key in "ax":
+            ledger.release(key, NOW)
+            assert admit(ledger, "b") is FULL
+        ledger.release("y", NOW)
+        assert admit(ledger, "b") is ADMITTED
+
+    def test_no_reserve_limit_or_queue_holds_up_an_overflow(self, trunk):
+        keys = {"reserve": {RANK[OVERRIDE]: 1}, "limit": {"esnet": 0}, "queue": Queue()}
+        ledger = trunk(2, emergency="overflow", overflow=1, **keys)
+        fill(ledger, "")
+        wait(ledger, "w", "ets.0")
+        verdicts = [admit(ledger, key, "esnet.1", protected=True) for key in "xyz"]
+        assert verdicts == [ADMITTED, ADMITTED, QUEUE]
+        assert story(ledger) == []
+
+    @emergency_values
+    def test_past_the_overflow_a_call_waits_for_it_behind_nobody(self, trunk, value):
+        ledger = trunk(1, emergency="overflow", overflow=1, queue=Queue())
+        fill(ledger, "", "", protected=True)
+        wait(ledger, "marked", "esnet.1")
+        assert [wait(ledger, key, value, protected=True) for key in "xy"] == [QUEUE, QUEUE]
+        for holder, told in [("a", ["RESUME x"]), ("b", ["RESUME y"]), ("x", [])]:
+            ledger.release(holder, NOW)
+            assert story(ledger) == told
+        ledger.release("y", NOW)
+        assert story(ledger) == ["RESUME marked"]
+
+    def test_a_call_dearer_than_the_capacity_waits_if_the_overflow_could_hold_it(self, trunk):
+        ledger = trunk(2, emergency="overflow", overflow=2, queue=Queue())
+        fill(ledger, "", "")
+        verdicts = [wait(ledger, f"of{n}", "", units=n, protected=True) for n in (5, 4)]
+        assert verdicts == [FULL, QUEUE]
+        ledger.release("a", NOW)
+        assert story(ledger) == ["REFUSED of5"]
+        ledger.release("b", NOW)
+        assert story(ledger) == ["RESUME of4"]
+
+    def test_a_protected_call_grows_into_the_overflow(self, trunk):
+        ledger = trunk(2, emergency="overflow", overflow=3)
+        fill(ledger, "")
+        admit(ledger, "sos", protected=True)
+        sizes = [("a", 2), ("sos", 5), ("sos", 4)]
+        assert [ledger.resize(key, units, NOW) for key, units in sizes] == [False, False, True]
+
+    def test_each_callee_has_an_overflow_of_its_own(self, trunk):
+        ledger = trunk(0, per_callee=True, emergency="overflow", overflow=1)
+        callees = enumerate(["bob", "carol", "bob"])
+        verdicts = [admit(ledger, str(n), callee=name, protected=True) for n, name in callees]
+        assert verdicts == [ADMITTED, ADMITTED, FULL]
+
+    @pytest.mark.parametrize("limit", [{}, {"dsn": 3}])
+    def test_an_overflow_costs_the_next_preemptor_no_further_victim(self, trunk, limit):
+        ledger = trunk(3, emergency="overflow", overflow=2, preempt="any", limit=limit)
+        fill(ledger, *["dsn.routine"] * 3)
+        assert admit(ledger, "sos", "dsn.flash", units=2, protected=True) is ADMITTED
+        wait(ledger, "x", "dsn.flash")
+        assert story(ledger) == ["PREEMPTED c", "RESUME x"]
+        assert ledger.cluster_pools()[0].units == 5
+
+    def test_a_reload_that_adds_an_overflow_resumes_the_protected_calls(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "")
+        wait(ledger, "marked", "esnet.1")
+        wait(ledger, "sos", "esnet.1", protected=True)
+        pool = Pool("trunk", 1, queue=Queue(), emergency="overflow", overflow=2)
+        ledger.use(policy_with(pool, generation=1))
+        assert story(ledger) == ["RESUME sos"]
+
+    @emergency_values
+    @pytest.mark.parametrize("preempt", ["never", "same-namespace", "any"])
+    def test_a_protected_call_preempts_the_lowest_of_any_namespace(self, trunk, value, preempt):
+        ledger = trunk(3, emergency="preempt", preempt=preempt, queue=Queue())
+        fill(ledger, "ets.0", "dsn.priority", "dsn.priority")
+        ledger.update("c", None, answered=True)
+        assert story(ledger) == []
+        assert admit(ledger, "marked", "esnet.1") is QUEUE
+        for victim in "bca":
+            assert wait(ledger, f"over-{victim}", value, protected=True) is PREEMPT
+            assert story(ledger) == [f"PREEMPTED {victim}", f"RESUME over-{victim}"]
+        assert admit(ledger, "last", value, protected=True) is QUEUE
+
+    def test_a_protected_call_ends_nobody_it_does_not_outrank_nor_in_vain(self, trunk):
+        ledger = trunk(3, emergency="preempt")
+        fill(ledger, "dsn.flash-override", "esnet.1", "")
+        assert admit(ledger, "video", "esnet.1", units=2, protected=True) is FULL
+        assert admit(ledger, "flash", "dsn.flash") is FULL
+        assert wait(ledger, "audio", "esnet.1", protected=True) is PREEMPT
+        assert story(ledger) == ["PREEMPTED c", "RESUME audio"]
+
+    def test_a_reload_lets_a_protected_call_preempt_calls_that_were_up(self, trunk):
+        ledger = trunk(1)
+        fill(ledger, "")
+        ledger.use(policy_with(Pool("trunk", 1, emergency="preempt"), generation=1))
+        wait(ledger, "sos", "", protected=True)
+        assert story(ledger) == ["PREEMPTED a", "RESUME sos"]
 
     def test_a_new_order_reranks_calls_and_an_older_policy_cannot_undo_it(self, trunk):
         pool = Pool("trunk", 2, preempt="any")

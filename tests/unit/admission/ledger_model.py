@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import combinations, count
+from itertools import combinations, count, product
 
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
@@ -73,16 +73,28 @@ class Model:
             for other in self.waiting
         )
 
+    def overflows(self, call, held):
+        allowed = call.protected and self.pool.emergency == "overflow"
+        return allowed and units([*held, call]) <= self.pool.capacity + self.pool.overflow
+
+    def is_hopeless(self, call):
+        return not self.fits(call, []) and not self.overflows(call, [])
+
     def has_room(self, call):
-        return self.fits(call, self.held) and not self.must_yield(call)
+        in_turn = self.fits(call, self.held) and not self.must_yield(call)
+        return in_turn or self.overflows(call, self.held)
 
     def judge(self, call):
         if self.has_room(call):
             return Verdict.ADMITTED, []
-        if not self.fits(call, []):
+        if self.is_hopeless(call):
             return Verdict.FULL, []
+        if call.protected and self.pool.emergency == "preempt":
+            lower = [other for other in self.held if self.rank(other) < self.rank(call)]
+            if victims := self.victims(call, lower):
+                return Verdict.PREEMPT, victims
         if namespace(call) in ("dsn", "drsn", "q735"):
-            victims = self.victims(call)
+            victims = self.victims(call, [o for o in self.held if self.may_preempt(call, o)])
             return (Verdict.PREEMPT if victims else Verdict.FULL), victims
         equals = [other for other in self.waiting if self.rank(other) == self.rank(call)]
         if not (call.value or call.protected) or len(equals) >= self.pool.queue.length:
@@ -95,9 +107,9 @@ class Model:
     def may_preempt(self, call, other):
         domains = {"any": [namespace(other)], "same-namespace": ["", namespace(call)], "never": []}
         outranks = self.rank(call) > self.rank(other) or call.value == other.value == ORDER[-1]
-        return outranks and not other.protected and namespace(other) in domains[self.pool.preempt]
+        return outranks and namespace(other) in domains[self.pool.preempt]
 
-    def victims(self, call):
+    def victims(self, call, candidates):
         """Of all sets that make room, the one that spares the most deserving calls."""
         answered, since = self.machine.answered, self.machine.since
 
@@ -106,31 +118,45 @@ class Model:
 
         def makes_room(victims):
             rest = [other for other in self.held if other not in victims]
-            swaps = units(victims) >= call.units and units([*rest, call]) <= self.pool.capacity
-            takes_free_units = self.fits(call, rest) and not self.must_yield(call)
-            return (swaps or takes_free_units) and self.within_limit(call, rest)
+            own = [other for other in victims if namespace(other) == namespace(call)]
+            may_exceed = self.pool.emergency == "overflow"
+            total = units([*rest, call])
+            swaps = units(victims) >= call.units and (may_exceed or total <= self.pool.capacity)
+            takes_free_units = total <= self.ceiling(call) and not self.must_yield(call)
+            keeps_limit = self.within_limit(call, rest) or (may_exceed and units(own) >= call.units)
+            return (swaps or takes_free_units) and keeps_limit
 
-        prey = sorted((o for o in self.held if self.may_preempt(call, o)), key=merit, reverse=True)
+        prey = sorted((o for o in candidates if not o.protected), key=merit, reverse=True)
         sets = [s for size in range(len(prey)) for s in combinations(prey, size + 1)]
         return min(filter(makes_room, sets), key=lambda s: list(map(merit, s)), default=[])[::-1]
 
+    def resume(self, call):
+        self.waiting.remove(call)
+        self.held.append(call)
+        return [f"RESUME {call.key}", *self.promote()]
+
     def promote(self):
         for call in self.line():
+            if self.overflows(call, self.held):
+                return self.resume(call)
+        for call in self.line():
             is_head = call == next(other for other in self.waiting if other.value == call.value)
-            if is_head and not self.fits(call, []):
+            if is_head and self.is_hopeless(call):
                 self.waiting.remove(call)
                 return [f"REFUSED {call.key}", *self.promote()]
             if not self.is_stuck_on_its_limit(call):
                 if not self.fits(call, self.held):
                     break
-                self.waiting.remove(call)
-                self.held.append(call)
-                return [f"RESUME {call.key}", *self.promote()]
+                return self.resume(call)
         return []
 
 
+def pool_with(*arguments, emergency, **keys):
+    return Pool(*arguments, emergency=emergency[0], overflow=emergency[1], **keys)
+
+
 pools = st.builds(
-    Pool,
+    pool_with,
     st.just("trunk"),
     st.integers(2, 6),
     reserve=st.dictionaries(st.integers(1, 6), st.integers(1, 2), max_size=2),
@@ -139,11 +165,20 @@ pools = st.builds(
         Queue, st.integers(1, 3), st.integers(2, 5), st.just(TIMEOUT), st.just(FOREVER)
     ),
     preempt=st.sampled_from(["any", "same-namespace", "never"]),
+    emergency=st.sampled_from(
+        [
+            ("wait", 0),
+            ("wait", 0),
+            ("preempt", 0),
+            ("preempt", 0),
+            *product(["overflow"], (0, 1, 3)),
+        ]
+    ),
 )
 arrivals = st.tuples(
     st.sampled_from(["", "", "ets.2", "wps.2", *VALUES]),
     st.sampled_from([1, 1, 1, 2, 3]),
-    st.sampled_from([False] * 5 + [True]),
+    st.sampled_from([False, False, True]),
     st.sampled_from(["bob", "bob", "carol"]),
 )
 choice = st.integers(0, 50)

@@ -50,7 +50,7 @@ class TestContract(LedgerContract):
 
 def test_it_agrees_with_the_model(open_with, tmp_path):
     names = count()
-    compare_with_model(lambda policy: open_with(policy, tmp_path / str(next(names))), examples=100)
+    compare_with_model(lambda policy: open_with(policy, tmp_path / str(next(names))), examples=250)
 
 
 def test_racing_processes_never_exceed_the_capacity(open_with):

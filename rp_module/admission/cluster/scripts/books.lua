@@ -98,6 +98,13 @@ end
 
 local function index(call, sign)
   local queued = call.stage == QUEUED
+  if call.protected then
+    if queued and sign > 0 then
+      redis.call('SADD', BASE .. 'protected:' .. call.account, reference(call))
+    else
+      redis.call('SREM', BASE .. 'protected:' .. call.account, reference(call))
+    end
+  end
   if not queued and (call.protected or call.units == 0) then return end
   local key = index_key(queued and 'queue' or 'victims', call.account, call.kind)
   if sign > 0 then
@@ -111,6 +118,16 @@ local function indexed(name, account, kind, first, last)
   local calls = {}
   for i, member in ipairs(redis.call('ZRANGE', index_key(name, account, kind), first, last)) do
     calls[i] = follow(member)
+  end
+  return calls
+end
+
+-- A node of a release without this index may have taken a call out of the queue.
+local function protected_waiting(account)
+  local calls = {}
+  for _, member in ipairs(redis.call('SMEMBERS', BASE .. 'protected:' .. account)) do
+    local call = follow(member)
+    if call and call.stage == QUEUED then calls[#calls + 1] = call end
   end
   return calls
 end

@@ -1,8 +1,14 @@
 -- Who gets a place, who waits and who is preempted. It changes nothing.
 -- admission/judgement.py is the same arithmetic and gives the reasons; one suite tests both.
 
-local function can_ever_fit(standing, units)
-  return units <= standing.ceiling and units <= (standing.limit or units)
+local function overflow_holds(units)
+  return rules().emergency == 'overflow' and units <= rules().capacity + rules().overflow
+end
+
+local function can_ever_fit(call)
+  local standing, units = standing_of(call.kind), call.units
+  return (units <= standing.ceiling and units <= (standing.limit or units))
+    or (call.protected and overflow_holds(units))
 end
 
 local function over_limit(tally, standing, units)
@@ -33,9 +39,14 @@ end
 
 local function next_in_line(account)
   local tally, at_limit = tally_of(account), {}
+  if rules().emergency == 'overflow' then
+    for _, call in ipairs(sort_calls(protected_waiting(account), -1)) do
+      if overflow_holds(tally.units + call.units) then return call end
+    end
+  end
   for _, head in ipairs(queue_ends(account, 0)) do
     local standing = standing_of(head.kind)
-    if not can_ever_fit(standing, head.units) then return head end
+    if not can_ever_fit(head) then return head end
     if at_limit[standing.namespace] or over_limit(tally, standing, head.units) > 0 then
       at_limit[standing.namespace] = true
     else
@@ -61,6 +72,7 @@ end
 
 local function has_room(call, units)
   local tally, standing = tally_of(call.account), standing_of(call.kind)
+  if call.protected and overflow_holds(tally.units + units) then return true end
   return tally.units + units <= standing.ceiling
     and over_limit(tally, standing, units) <= 0
     and not must_yield(call.account, standing)
@@ -79,20 +91,31 @@ local function place_in_queue(call, standing)
   return 'FULL'
 end
 
-local function victims_of(call, standing)
+local function outranked(held, arriving)
+  return standing_of(held).rank < standing_of(arriving).rank
+end
+
+local function preemptable(held, arriving)
+  local standing, namespace = standing_of(arriving), standing_of(held).namespace
+  return (outranked(held, arriving) or (standing.preempts_equal and held == arriving))
+    and (rules().preempt == 'any' or namespace == '' or namespace == standing.namespace)
+end
+
+local function victims_of(call, standing, may_end)
   local tally = tally_of(call.account)
   local usable = math.max(standing.ceiling - tally.units, 0)
   if must_yield(call.account, standing) then usable = 0 end
   local needed = math.max(call.units - usable, tally.units + call.units - rules().capacity)
   local needed_of_own = over_limit(tally, standing, call.units)
+  if rules().emergency == 'overflow' then
+    needed, needed_of_own = math.min(needed, call.units), math.min(needed_of_own, call.units)
+  end
   local most = math.max(needed, needed_of_own, 1)
 
   local candidates, spare, spare_of_own = {}, -needed, -needed_of_own
   for kind in pairs(tally.held) do
-    local other = standing_of(kind)
-    local own = other.namespace == standing.namespace
-    local outranked = other.rank < standing.rank or (standing.preempts_equal and kind == call.kind)
-    if outranked and (rules().preempt == 'any' or own or other.namespace == '') then
+    local own = standing_of(kind).namespace == standing.namespace
+    if may_end(kind, call.kind) then
       for _, victim in ipairs(indexed('victims', call.account, kind, 0, most - 1)) do
         victim.own_units = own and victim.units or 0
         spare, spare_of_own = spare + victim.units, spare_of_own + victim.own_units
@@ -117,9 +140,13 @@ end
 local function judge(call)
   if has_room(call, call.units) then return 'ADMITTED', {} end
   local standing = standing_of(call.kind)
-  if not can_ever_fit(standing, call.units) then return 'FULL' end
+  if not can_ever_fit(call) then return 'FULL' end
+  if call.protected and rules().emergency == 'preempt' then
+    local victims = victims_of(call, standing, outranked)
+    if #victims > 0 then return 'PREEMPT', victims end
+  end
   if standing.preempts then
-    local victims = victims_of(call, standing)
+    local victims = victims_of(call, standing, preemptable)
     return #victims > 0 and 'PREEMPT' or 'FULL', victims
   end
   if standing.queues then return place_in_queue(call, standing) end

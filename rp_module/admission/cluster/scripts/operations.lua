@@ -8,7 +8,7 @@ local function promote(account)
     local head = next_in_line(account)
     if not head then return end
     remove(head)
-    if can_ever_fit(standing_of(head.kind), head.units) then
+    if can_ever_fit(head) then
       head.stage = RINGING
       add(head)
       announce('RESUME', head)
