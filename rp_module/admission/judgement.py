@@ -51,7 +51,7 @@ def has_room(books: Books, pool: PoolRules, account: bytes, claim: Claim, units:
 
 
 def can_ever_fit(pool: PoolRules, claim: Claim) -> bool:
-    return _fits_alone(pool.standing(kind_of(claim)), claim.units) or (
+    return fits_alone(pool.standing(kind_of(claim)), claim.units) or (
         claim.protected and _overflow_holds(pool, claim.units)
     )
 
@@ -61,7 +61,7 @@ def _overflow_holds(pool: PoolRules, units: int) -> bool:
     return pool.emergency == "overflow" and units <= pool.capacity + pool.overflow
 
 
-def _fits_alone(standing: Standing, units: int) -> bool:
+def fits_alone(standing: Standing, units: int) -> bool:
     return units <= standing.ceiling and (standing.limit is None or units <= standing.limit)
 
 
@@ -80,7 +80,7 @@ def next_in_line(books: Books, pool: PoolRules, account: bytes) -> Filed | None:
     at_limit = set()
     for head in _heads(books, pool, account):
         standing = pool.standing(head.kind)
-        if not _fits_alone(standing, head.units) and not can_ever_fit(pool, books.at(head).claim):
+        if not fits_alone(standing, head.units) and not can_ever_fit(pool, books.at(head).claim):
             return head
         if standing.namespace in at_limit or _over_limit(tally, pool, standing, head.units) > 0:
             at_limit.add(standing.namespace)

@@ -101,6 +101,15 @@ class Rules:
             )
         return cls(pools, *rest)
 
+    def ranked(self, claim: Claim) -> Claim:
+        """Where esnet is not listed a protected call outranks all, but only as a call without a
+        value: with its caller's default of dsn.routine, it would find nobody to preempt."""
+        pool = self.pools.get(claim.pool) if claim.protected else None
+        if pool is None or pool.emergency != "preempt":
+            return claim
+        has_esnet = any(standing.namespace == "esnet" for standing in pool.standings.values())
+        return claim if has_esnet else claim._replace(value=UNMARKED)
+
     def filing(self, name: str) -> tuple[bool, bool] | None:
         """What decides where a pool's calls are filed. If it changes, they are filed again."""
         pool = self.pools.get(name)

@@ -30,6 +30,7 @@ _ALARMS_AT_ONCE = 500  # keeps the write lock short; the next poll takes the res
 def admit(books: Books, claim: Claim, now: float, deadline: float) -> Verdict:
     if books.txn.get(CALL + claim.key.encode()) is not None:
         return Verdict.KNOWN
+    claim = books.rules.ranked(claim)
     pool = books.rules.pools.get(claim.pool)
     if pool is not None:
         account = pool.account_for(claim.callee)
@@ -47,6 +48,7 @@ def without_waiting(verdict: Verdict) -> Verdict:
 
 
 def wait(books: Books, claim: Claim, handle: str, now: float) -> Verdict:
+    claim = books.rules.ranked(claim)
     entry = Entry(claim, GRANTED, now, handle, books.txn.id())
     if known := books.find(claim.key):
         # Another branch of one call shares its place, but cannot share its turn in the queue.

@@ -73,6 +73,7 @@ class ClusterLedger(EmbeddedLedger):
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or txn.get(CALL + claim.key.encode()) is not None:
                 return transitions.admit(books, claim, now, deadline)
+            claim = books.rules.ranked(claim)
             asked = Entry(claim, ASKING, now, "", txn.id(), now + self._timing.lease)
             books.save(asked)
         standing = pool.standing(kind_of(claim))
@@ -96,6 +97,7 @@ class ClusterLedger(EmbeddedLedger):
             link, pool = books.link, _shared_pool(books, claim)
             if pool is None or books.find(claim.key):
                 return transitions.wait(books, claim, handle, now)
+            claim = books.rules.ranked(claim)
             asked = Entry(claim, ASKING, now, handle, txn.id(), now + self._timing.lease)
             books.save(asked)
         verdict = _VERDICTS.get(self._ask(link, pool, "wait", *describe(pool, asked)))

@@ -321,6 +321,14 @@ class LedgerContract:
         assert wait(ledger, "audio", "esnet.1", protected=True) is PREEMPT
         assert story(ledger) == ["PREEMPTED c", "RESUME audio"]
 
+    def test_without_esnet_a_protected_call_preempts_whatever_value_it_has(self, open_with):
+        order = ("dsn.routine", "dsn.flash")
+        ledger = open_with(policy_with(Pool("trunk", 1, emergency="preempt"), order=order))
+        fill(ledger, "dsn.flash")
+        assert admit(ledger, "sos", "dsn.routine", protected=True) is PREEMPT
+        wait(ledger, "sos", "dsn.routine", protected=True)
+        assert story(ledger) == ["PREEMPTED a", "RESUME sos"]
+
     def test_a_reload_lets_a_protected_call_preempt_calls_that_were_up(self, trunk):
         ledger = trunk(1)
         fill(ledger, "")
