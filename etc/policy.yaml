@@ -40,3 +40,4 @@ pools:
     capacity: 2
     queue: {length: 10, timeout: 30s}
     preempt: true
+    emergency: overflow  # up to two emergency calls go on beyond the capacity

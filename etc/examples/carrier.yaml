@@ -57,3 +57,5 @@ pools:
     capacity: 120
     reserve: {ets.4: 6}  # ordinary calls cannot take the last six
     queue: {length: 50, timeout: 30s}
+    emergency: overflow  # 911 goes on at once when the trunks are full
+    overflow: 12  # the next hop must be able to take this many more

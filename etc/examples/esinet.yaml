@@ -18,6 +18,7 @@ peers:
   originating-carrier:
     addresses: [198.51.100.0/24]
     # With no `allow` it can claim nothing. Its emergency calls are marked all the same.
+    forwards_identity: true  # its P-Asserted-Identity is the number that the PSAP calls back
     egress: {strip: [esnet]}  # esnet values do not leave the network
   core:
     addresses: [192.0.2.0/24]

@@ -43,6 +43,7 @@ emergency:
   numbers: ["911", "112"]  # never preempted
 
 routes:
+  - match: {peer: backbone, emergency: true}  # no pool: an emergency desk has more than one line
   - match: {peer: backbone}  # incoming
     pool: lines
   - pool: link
@@ -52,7 +53,10 @@ pools:
     capacity: 24
     cost: {audio: 1, video: 4}
     preempt: true
+    emergency: overflow  # an emergency call goes on at once when the link is full
+    overflow: 8  # eight voice calls or two with video; the link must be able to carry them
   lines:
     per: callee  # each called user has a pool of this size
     capacity: 1
     preempt: true
+    emergency: overflow  # if you list `callbacks.psaps`, a callback reaches a busy user
