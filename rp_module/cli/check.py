@@ -11,6 +11,7 @@ from rich.markup import escape
 from rich.progress import Progress as ProgressBar
 
 from rp_module.cli.options import ANY_PATH, host_option
+from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Policy
@@ -21,8 +22,10 @@ from rp_module.policy.tables.roster import Progress
 @click.argument("file", type=ANY_PATH)
 @host_option
 def check(file: Path, host: str) -> None:
-    """Check a policy and its tables, and list every fault."""
+    """Check a policy and its tables, and list every fault and warning."""
     policy = load_with_progress(file, host)
+    for origin, cause, remedy in emergency_pitfalls(policy):
+        click.echo(f"{origin}: warning: {cause}; {remedy}", err=True)
     click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 import click
 
 from rp_module.cli.checkup import kamailio, machine, opensips
-from rp_module.cli.checkup.finding import Finding, fault, ok
+from rp_module.cli.checkup.finding import Finding, fault, ok, warning
 from rp_module.cli.options import ANY_PATH, host_option, state_dir_option
+from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 
@@ -50,6 +51,8 @@ def _findings(
         try:
             policy = load_policy(path, host)
             yield ok(f"{path} is a valid policy")
+            for origin, cause, remedy in emergency_pitfalls(policy):
+                yield warning(f"{origin}: {cause}", remedy)
         except PolicyError as error:
             yield from (fault(str(each).removesuffix(f"; {each.remedy}"), each.remedy)
                         for each in error.faults)  # fmt: skip

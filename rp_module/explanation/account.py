@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from rp_module.admission.ledger import Claim
+from rp_module.admission.rules import Rules, kind_of
 from rp_module.decision.caller import identify
 from rp_module.decision.egress import towards
 from rp_module.decision.verdict import Decision, Reason
 from rp_module.explanation.rehearsal import Hearing
 from rp_module.hosts.marks import peer_behind
-from rp_module.policy.model import Grant, Policy, User
+from rp_module.policy.model import Grant, Policy, Pool, User
 
 
 class Result(NamedTuple):
@@ -126,3 +128,23 @@ def _route_steps(decision: Decision, result: Result, policy: Policy) -> Iterator
     if result.pool:
         pool = policy.pools[result.pool]
         yield Reason(f"it needs a place in pool {pool.name}, of {pool.capacity}", pool.origin)
+        if decision.protected:
+            yield Reason(f"if that is full, {_without_room(decision, pool, policy)}", pool.origin)
+
+
+def _without_room(decision: Decision, pool: Pool, policy: Policy) -> str:
+    """What an emergency call or an honoured callback does."""
+    rules = Rules.of(policy)
+    value = decision.level.value if decision.level else ""
+    claim = rules.ranked(Claim("", "", pool.name, "", value, 1, True, (), b""))
+    standing = rules.pools[pool.name].standing(kind_of(claim))
+    otherwise = "it is refused"
+    if standing.queues and pool.queue:
+        otherwise = f"it waits for up to {pool.queue.timeout:g} s"
+    elif standing.preempts:
+        otherwise = f"it preempts as {value} does, or is refused"
+    if pool.emergency == "overflow":
+        return f"it goes on at once, within an overflow of {pool.overflow}; past that, {otherwise}"
+    if pool.emergency == "preempt":
+        return f"it ends the lowest call that it outranks; with none, {otherwise}"
+    return otherwise

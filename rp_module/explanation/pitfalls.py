@@ -1,0 +1,105 @@
+"""The routes by which a valid policy can refuse an emergency call for want of room."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+from rp_module.admission.judgement import fits_alone
+from rp_module.admission.rules import ABOVE_ALL, Rules
+from rp_module.decision.case import Case, Standing
+from rp_module.decision.dialled import Dialled, DialPlan
+from rp_module.decision.request import Attestation
+from rp_module.decision.ruling import rule
+from rp_module.decision.verdict import Decision
+from rp_module.policy.model import Peer, Policy, Pool, Route
+
+_SOS = "urn:service:sos"
+_OVERFLOW = "give the pool 'emergency: overflow'"
+
+
+class Pitfall(NamedTuple):
+    origin: str  # of the route
+    cause: str
+    remedy: str
+
+
+def emergency_pitfalls(policy: Policy) -> list[Pitfall]:
+    """In the order of the routes. Any caller might hold any grant, since tables change."""
+    rules = Rules.of(policy)
+    found: dict[Route, Pitfall] = {}
+    for decision in _emergency_calls(policy) if policy.pools else ():
+        route = decision.route
+        if route is None or route.pool is None or route in found:
+            continue
+        pool = policy.pools[route.pool]
+        if weakness := _weakness(pool, decision, rules, policy):
+            when, remedy = weakness
+            found[route] = Pitfall(
+                route.origin,
+                f"an emergency call on this route can be refused when pool '{pool.name}' {when}",
+                f"{remedy} ({pool.origin}), or put a route with 'match: {{emergency: true}}' "
+                "and no pool before this one",
+            )
+    return [found[route] for route in policy.routes if route in found]
+
+
+def _weakness(
+    pool: Pool, decision: Decision, rules: Rules, policy: Policy
+) -> tuple[str, str] | None:
+    """When the pool has no room for this call as a voice call, and what mends that."""
+    voice = pool.cost.get("audio", 1)
+    if pool.emergency == "wait":
+        return "stays full" if pool.queue else "is full", _OVERFLOW
+    if pool.emergency == "overflow":
+        if pool.overflow >= voice:
+            return None
+        when = f"is full, since an overflow of {pool.overflow} holds no call"
+        return when, f"give the pool an 'overflow' of {voice} or more"
+    value = decision.level.value if decision.level and policy.emergency.value else ABOVE_ALL
+    standing = rules.pools[pool.name].standing(value)
+    if not fits_alone(standing, voice):
+        return "is empty, since it allows that call too few units", _OVERFLOW
+    if standing.limit is not None and standing.limit < pool.capacity:
+        return f"has reached its limit for {standing.namespace}", _OVERFLOW
+    # That emergency calls can fill a pool is no fault of the policy, so esnet is left out.
+    for level in reversed(list(policy.levels.values())):
+        if level.rank >= standing.rank and level.namespace != "esnet":
+            return f"is full of calls that it does not outrank, such as {level.value}", _OVERFLOW
+    return None
+
+
+def _emergency_calls(policy: Policy) -> Iterator[Decision]:
+    """One of each sort that the routes can tell apart."""
+    matches = [route.match for route in policy.routes]
+    named = {name for match in matches for name in match.peers or ()}
+    peers = [None, *(peer for peer in policy.peers.all if peer.name in named)]
+    values = [""]
+    if any(match.namespaces or match.at_least for match in matches):
+        values += policy.levels
+    # A service that no route names takes the same route as urn:service:sos itself.
+    services = (p for match in matches for p in match.prefixes or () if p.startswith(f"{_SOS}."))
+    uris = [_SOS, *(f"{prefix}0" for prefix in services)]
+    for number in policy.emergency.numbers:
+        uris += [f"tel:{number}", f"tel:+{number}"]
+    classified = map(DialPlan(policy).classify, sorted(uris))
+    dialled = dict.fromkeys(each for each in classified if each.emergency)
+    return (rule(_case(*sort), policy) for sort in product(peers, dialled, values))
+
+
+def _case(peer: Peer | None, dialled: Dialled, value: str) -> Case:
+    return Case(
+        peer=peer,
+        standing=Standing(),
+        dialled=dialled,
+        can_be_challenged=False,
+        has_asserted=False,
+        method="INVITE",
+        marks=value,
+        requires=False,
+        callback_mark=False,
+        in_dialog=False,
+        dialog_values=None,
+        attestation=Attestation(frozenset([value] if value else [])),
+        callee_called_emergency=False,
+        over_rate=False,
+    )
