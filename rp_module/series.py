@@ -6,6 +6,7 @@ from rp_module.policy.model import Level
 REQUESTS = "rp_requests_total"
 EMERGENCY = "rp_emergency_calls_total"
 EMERGENCY_KINDS = ("emergency", "callback")
+LOST_OUTCOMES = ("shed", "blocked", "timeout")
 PREEMPTIONS = "rp_preemptions_total"
 CALLBACKS = "rp_callbacks_total"
 PASSPORTS = "rp_passports_total"

@@ -48,6 +48,35 @@ tests:
               summary: The module fails at stage request on a, so calls may lose their priority. Its log has the cause.
       - {alertname: ResourcePriorityErrors, eval_time: 10m}
 
+  - name: one emergency call or callback is lost in each way, while others go on or are given up
+    interval: 1m
+    input_series:
+      - series: 'rp_emergency_calls_total{instance="a",kind="emergency",outcome="shed"}'
+        values: 0 0 1x20
+      - series: 'rp_emergency_calls_total{instance="a",kind="emergency",outcome="blocked"}'
+        values: 0 0 1x20
+      - series: 'rp_emergency_calls_total{instance="a",kind="callback",outcome="timeout"}'
+        values: 0 0 1x20
+      - series: 'rp_emergency_calls_total{instance="a",kind="emergency",outcome="accepted"}'
+        values: 0+5x20
+      - series: 'rp_emergency_calls_total{instance="a",kind="emergency",outcome="cancelled"}'
+        values: 0+5x20
+    alert_rule_test:
+      - {alertname: ResourcePriorityEmergencyCallsLost, eval_time: 1m}
+      - alertname: ResourcePriorityEmergencyCallsLost
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, kind: emergency, outcome: shed}
+            exp_annotations:
+              summary: Calls of the kind emergency are lost on a (shed). The log names them. See rpctl status, and add capacity.
+          - exp_labels: {severity: critical, instance: a, kind: emergency, outcome: blocked}
+            exp_annotations:
+              summary: Calls of the kind emergency are lost on a (blocked). The log names them. See rpctl status, and add capacity.
+          - exp_labels: {severity: critical, instance: a, kind: callback, outcome: timeout}
+            exp_annotations:
+              summary: Calls of the kind callback are lost on a (timeout). The log names them. See rpctl status, and add capacity.
+      - {alertname: ResourcePriorityEmergencyCallsLost, eval_time: 10m}
+
   - name: a priority call is blocked, while ordinary ones are all the time
     interval: 1m
     input_series:

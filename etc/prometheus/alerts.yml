@@ -21,6 +21,12 @@ groups:
         annotations:
           summary: "The module fails at stage {{ $labels.stage }} on {{ $labels.instance }}, so calls may lose their priority. Its log has the cause."
 
+      - alert: ResourcePriorityEmergencyCallsLost
+        expr: increase(rp_emergency_calls_total{outcome=~"blocked|timeout|shed"}[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Calls of the kind {{ $labels.kind }} are lost on {{ $labels.instance }} ({{ $labels.outcome }}). The log names them. See rpctl status, and add capacity."
+
       - alert: ResourcePriorityCallsBlocked
         # dsn.routine and its like are what an ordinary call carries where every call is marked.
         expr: >

@@ -59,6 +59,14 @@ def _picture(reading: Answer) -> RenderableType:
             f"{overload['shed']} requests shed"
         ),
     ]
+    if lost := reading.get("emergency"):  # a server from before an upgrade has none
+        parts.append(
+            Text(
+                f"Emergency calls and callbacks lost: {lost['shed']} shed, "
+                f"{lost['blocked']} blocked, {lost['timeout']} timed out",
+                style="bold red" if any(lost.values()) else "",
+            )
+        )
     if cluster and cluster["connected"]:
         parts.append(Text(f"Node {cluster['node']} of {', '.join(cluster['nodes'])}"))
     elif cluster:

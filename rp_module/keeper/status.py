@@ -21,6 +21,10 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
         level = policy.levels.get(holder.value)
         return -level.rank if level else 0, holder.since
 
+    def emergency_calls(outcome: str) -> int:
+        keys = ((series.EMERGENCY, kind, outcome) for kind in series.EMERGENCY_KINDS)
+        return int(sum(counts.get(key, 0) for key in keys))
+
     shed = sum(n for key, n in counts.items() if key[0] == series.REQUESTS and key[-1] == "shed")
     return {
         "mode": "monitor" if policy.monitor else "enforce",
@@ -31,6 +35,7 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
             "lowest_rank_served": int(counts.get(series.LOWEST_RANK_SERVED, 1)),
             "shed": int(shed),
         },
+        "emergency": {outcome: emergency_calls(outcome) for outcome in series.LOST_OUTCOMES},
         "cluster": readings.cluster._asdict() if readings.cluster else None,
         "table_ages": readings.table_ages,
         "pools": [
