@@ -16,7 +16,7 @@ _MOST_MISSING, _MOST_LATE = 0.01, 0.02  # shares of a stream's calls; late is by
 
 @dataclass(frozen=True)
 class Stream:
-    """One class of traffic. A # in `user` or `headers` stands for the call's number."""
+    """One class of traffic. A # in `user`, `uris` or `headers` stands for the call's number."""
 
     name: str
     rate: float
@@ -30,10 +30,13 @@ class Stream:
     retransmits: bool = False
     hold: float = 0.05
     window: int = 0  # if not 0, the most calls at once, so that the server sets the pace
+    uris: tuple[str, ...] = ()  # whole Request-URIs, taken in turn in place of `user`
 
     def arguments(self) -> list[str]:
         options = asdict(self) | {"retransmits": int(self.retransmits)}
-        return [f"stream={options.pop('name')}", *(f"{k}={v}" for k, v in options.items())]
+        del options["name"], options["uris"]
+        pairs = [("stream", self.name), *options.items(), *(("uri", uri) for uri in self.uris)]
+        return [f"{key}={value}" for key, value in pairs]
 
 
 @dataclass(frozen=True)

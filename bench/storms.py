@@ -9,7 +9,7 @@ from bench.capacity import LEAD_IN, lead_in, storm_setup
 from bench.load import Stream
 from bench.servers import Setup
 from bench.subscriber import HTDIGEST
-from bench.traffic import PEER, POLICY, PRIORITY_MARK, ordinary_calls, priority_calls
+from bench.traffic import CARRIER_URIS, PEER, POLICY, PRIORITY_MARK, ordinary_calls, priority_calls
 
 SWEEP = {"0.6x": 0.6, "0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
 AFTERMATH = 3.0  # seconds
@@ -43,11 +43,16 @@ def _bad_credentials(flood: Stream, port: int) -> Stream:
 
 def _bad_passports(flood: Stream, port: int) -> Stream:
     headers = PRIORITY_MARK + forgeries.false_passport()
-    return replace(_forged_marks(flood, port), user=forgeries.CALLEE, headers=headers)
+    return replace(_forged_marks(flood, port), user=forgeries.CALLEE, uris=(), headers=headers)
 
 
 def _one_source_dials_911(flood: Stream, port: int) -> Stream:
-    return replace(flood, name="flood", sources=1, user="911")
+    return replace(flood, name="flood", sources=1, user="911", uris=())
+
+
+def _through_peer(flood: Stream, port: int) -> Stream:
+    """Ordinary calls, from the peer that brings the priority and the emergency calls."""
+    return replace(flood, source=PEER, sources=1)
 
 
 def watched_seconds(seconds: float) -> float:
@@ -75,9 +80,11 @@ class Storm(NamedTuple):
         watched = watched_seconds(seconds)
         streams = [priority_calls(capacity * _PRIORITY_SHARE, watched, LEAD_IN)]
         flood = ordinary_calls(capacity * (self.multiple - _PRIORITY_SHARE), seconds, LEAD_IN)
-        streams += [lead_in(capacity), self.disguise(flood, port)]
+        streams += [lead_in(capacity), self.disguise(replace(flood, uris=CARRIER_URIS), port)]
+        rate = capacity * _EMERGENCY_SHARE
+        if self.disguise is _through_peer:
+            streams.append(Stream("emergency", rate, watched, LEAD_IN, PEER, user="911"))
         if self.disguise is _one_source_dials_911:
-            rate = capacity * _EMERGENCY_SHARE
             streams.append(Stream("emergency", rate, watched, LEAD_IN, "127.2.0.1", 1000, "911"))
         if self.aftermath:
             calm = ordinary_calls(capacity / 2, AFTERMATH, LEAD_IN + seconds)
@@ -100,5 +107,6 @@ STORMS = {
     "bad-credentials": Storm(3, _bad_credentials, subscriber=True),
     "bad-passports": Storm(3, _bad_passports),
     "5x-subscriber": Storm(5, subscriber=True),
+    "5x-through-peer": Storm(5, _through_peer),
     "911-flood": Storm(3, _one_source_dials_911),
 }

@@ -6,6 +6,18 @@ PEER = "127.0.0.2"
 PRIORITY_MARK = "Resource-Priority: ets.0\r\n"
 # The grant is the user's and not the peer's, so the cfg cannot settle it.
 USERS_MARK = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:chief@example.com>\r\n"
+# One number, as carriers' switches spell it (RFC 3966, RFC 4694 and RFC 4904).
+CARRIER_URIS = (
+    "sip:+1202555#@example.com",
+    "sip:+1202555#@example.com;user=phone",
+    "sip:+1202555#;npdi@example.com;user=phone",
+    "sip:+1202555#;npdi;rn=+12025559999@example.com;user=phone",
+    "sip:+1202555#;tgrp=tg1;trunk-context=example.com@example.com;user=phone",
+    "sip:+1-202-555-#@example.com;user=phone",
+    "sip:202555#;phone-context=+1@example.com;user=phone",
+    "sip:%2B1202555#@example.com",
+    "tel:+1202555#",
+)
 
 POLICY = f"""\
 version: 1

@@ -31,10 +31,16 @@ static char *put_callee(char *out, const char *user, long number) {
     return put_address(out, INADDR_LOOPBACK, run.callee_port);
 }
 
+static char *put_dialled(char *out, const Stream *stream, long number) {
+    if (!stream->uri_count) return put_callee(out, stream->user, number);
+    return put_counted(out, stream->uris[number % stream->uri_count], number);
+}
+
 /* Up to the To line. `branch` tells a call's transactions apart. */
-static char *begin_request(Stream *stream, long number, const char *method, const char *user,
+static char *begin_request(Stream *stream, long number, const char *method, bool in_dialog,
                            const char *branch, const char *cseq, const char *route) {
-    char *out = put_callee(put(put(begin_datagram(stream->socket), method), " "), user, number);
+    char *out = put(put(begin_datagram(stream->socket), method), " ");
+    out = in_dialog ? put_callee(out, "callee", number) : put_dialled(out, stream, number);
     out = put(out, " SIP/2.0\r\nVia: SIP/2.0/UDP ");
     out = put_address(out, source_of(stream, number), stream->socket->port);
     out = put_call_name(put(put(out, ";branch=z9hG4bK"), branch), stream, number);
@@ -50,9 +56,8 @@ static void end_request(Stream *stream, long number, char *end) {
 }
 
 static void send_invite(Stream *stream, long number) {
-    char *out = begin_request(stream, number, "INVITE", stream->user, "i", "1 ",
-                              stream->forged_route);
-    out = put_callee(put(out, "To: <"), stream->user, number);
+    char *out = begin_request(stream, number, "INVITE", false, "i", "1 ", stream->forged_route);
+    out = put_dialled(put(out, "To: <"), stream, number);
     out = put(out, *stream->forged_route ? ">;tag=forged\r\n" : ">\r\n");
     out = put(out, "Contact: <sip:caller@");
     out = put(put_address(out, source_of(stream, number), stream->socket->port), ">\r\n");
@@ -61,13 +66,13 @@ static void send_invite(Stream *stream, long number) {
 
 static void send_in_dialog(Stream *stream, long number, const char *method, const char *cseq,
                            const char *route) {
-    char *out = begin_request(stream, number, method, "callee", method, cseq, route);
-    out = put_callee(put(out, "To: <"), stream->user, number);
+    char *out = begin_request(stream, number, method, true, method, cseq, route);
+    out = put_dialled(put(out, "To: <"), stream, number);
     end_request(stream, number, put(out, ">;tag=callee\r\n" EMPTY_TAIL));
 }
 
 static void acknowledge_failure(Stream *stream, long number, Text to) {
-    char *out = begin_request(stream, number, "ACK", stream->user, "i", "1 ", stream->forged_route);
+    char *out = begin_request(stream, number, "ACK", false, "i", "1 ", stream->forged_route);
     end_request(stream, number, put(put_text(out, to), EMPTY_TAIL));
 }
 

@@ -13,6 +13,7 @@
 #define LARGEST_DATAGRAM 4096
 #define LONGEST_OPTION 768
 #define MOST_STREAMS 16
+#define MOST_URIS 16
 #define MOST_SENDS 7 /* of one request, the first included */
 
 #define SDP_TAIL                                                                                   \
@@ -51,6 +52,8 @@ typedef struct {
 /* One class of traffic. */
 typedef struct {
     const char *name, *user, *headers, *forged_route;
+    const char *uris[MOST_URIS]; /* if there are any, the calls take them in turn and not `user` */
+    int uri_count;
     double rate;
     int64_t start, duration, hold;
     uint32_t first_source, sources;

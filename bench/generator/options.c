@@ -10,8 +10,9 @@ static const char USAGE[] =
     "generator proxy=ADDRESS:PORT callee=PORT [linger=SECONDS] STREAM...\n"
     "STREAM: stream=NAME rate=N seconds=N [start=SECONDS] [hold=SECONDS] [source=ADDRESS]\n"
     "        [sources=N] [user=TEXT] [headers=LINES] [forged_route=LINE] [retransmits=1]\n"
-    "        [window=CALLS]\n"
-    "A # in user or headers stands for the call's number. Addresses are in 127.0.0.0/8.";
+    "        [window=CALLS] [uri=URI]...\n"
+    "A # in user, uri or headers stands for the call's number.\n"
+    "Addresses are in 127.0.0.0/8.";
 
 void fail(const char *problem, const char *detail) {
     fprintf(stderr, "generator: %s: %s\n", problem, detail);
@@ -57,6 +58,11 @@ static Stream *add_stream(const char *name) {
     return stream;
 }
 
+static void add_uri(Stream *stream, const char *uri) {
+    if (stream->uri_count == MOST_URIS) fail("too many URIs", uri);
+    stream->uris[stream->uri_count++] = uri;
+}
+
 static void read_stream_option(Stream *stream, const char *key, const char *value) {
     if (!strcmp(key, "rate")) stream->rate = number(value, 0.1, 1e6);
     else if (!strcmp(key, "seconds")) stream->duration = duration(value);
@@ -65,6 +71,7 @@ static void read_stream_option(Stream *stream, const char *key, const char *valu
     else if (!strcmp(key, "source")) stream->first_source = loopback(value);
     else if (!strcmp(key, "sources")) stream->sources = number(value, 1, 1 << 20);
     else if (!strcmp(key, "user")) stream->user = value;
+    else if (!strcmp(key, "uri")) add_uri(stream, value);
     else if (!strcmp(key, "headers")) stream->headers = value;
     else if (!strcmp(key, "forged_route")) stream->forged_route = value;
     else if (!strcmp(key, "retransmits")) stream->retransmits = number(value, 0, 1);

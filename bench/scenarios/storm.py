@@ -126,7 +126,8 @@ def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) 
         name = "A subscriber's, after a 407 (the baseline asks for none)"
         yield figure(name, "%", lambda run: run.subscribers_percent, 99.9)
     if "emergency" in streams:
-        name = "Others' 911 calls answered within 1 s"
+        whose = "Others'" if "flood" in streams else "The peer's"
+        name = f"{whose} 911 calls answered within 1 s"
         yield figure(name, "%", lambda run: run.of("emergency").timely_percent, 99.9)
     if "ordinary" in streams:
         yield figure("Ordinary calls completed", "% of capacity", completed, storm.ordinary_target)
