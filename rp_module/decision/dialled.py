@@ -4,11 +4,11 @@ import re
 from typing import NamedTuple
 
 from rp_module.policy.model import AccessNumber, Policy
-from rp_module.sip.uri import is_sos_urn, parse_uri
+from rp_module.sip.uri import has_sos_user, is_sos_urn, parse_uri
 
 EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
 # A name, or a number that is spelled without separators, escapes or a context.
-_AS_SPELLED = re.compile(r"sip:(?:[a-z][^%@]*|\+?[0-9]+)@")
+_AS_SPELLED = re.compile(r"sip:(?:[a-z][^%:@]*|\+?[0-9]+)@")
 
 
 class Dialled(NamedTuple):
@@ -20,6 +20,12 @@ class Dialled(NamedTuple):
 _ORDINARY = Dialled(False, None, "")
 
 
+def emergency_numbers(policy: Policy) -> frozenset[str]:
+    """Each also with a plus before it, which Microsoft Teams adds to whatever is dialled."""
+    listed = policy.emergency.numbers
+    return listed | {f"+{number}" for number in listed if number.isdigit()}
+
+
 class DialPlan:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
@@ -27,7 +33,8 @@ class DialPlan:
             prefix for route in policy.routes for prefix in route.match.prefixes or ()
         )
         self._lengths = sorted({len(prefix) for prefix in self._route_prefixes}, reverse=True)
-        special = self._route_prefixes | policy.emergency.numbers
+        self._emergency_numbers = emergency_numbers(policy)
+        special = self._route_prefixes | self._emergency_numbers
         self._special = (*special, *(entry.prefix for entry in policy.access_numbers))
 
     def classify(self, request_uri: str) -> Dialled:
@@ -35,7 +42,10 @@ class DialPlan:
             return _ORDINARY
         uri = parse_uri(request_uri)
         number = uri.global_number
-        emergency = is_sos_urn(request_uri) or uri.number in self._policy.emergency.numbers
+        if uri.number:
+            emergency = uri.number in self._emergency_numbers
+        else:
+            emergency = is_sos_urn(request_uri) or has_sos_user(request_uri)
         access = next(
             (
                 entry

@@ -4,8 +4,10 @@ import ipaddress
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from rp_module.decision.dialled import emergency_numbers
 from rp_module.policy.model import UNMARKED_RANK, Policy, Route
 
+LONGEST_DIAL_PREFIX = 3  # characters before an emergency number; the cfg has the same figure
 _LONGEST_LIST = 2000  # characters; the cfg scans it for each request
 _LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
 _MOST_LISTED = 50_000
@@ -15,13 +17,19 @@ class Switches(NamedTuple):
     """What the cfg must know of the policy to settle plain requests without Python."""
 
     plain: bool  # an unmarked request to an ordinary number needs nothing but counting
-    numbers: tuple[str, ...]  # prefixes of the numbers that are not ordinary
+    emergency_numbers: frozenset[str]
+    access_prefixes: tuple[str, ...]  # cut short if there are many
     defaults: bool  # an unmarked request may be given priority for who sends it
     tracking: bool  # calls may be in the ledger
     monitor: bool
     networks: Sequence[str]  # the peers'
     secret: str
     generation: int
+
+    @property
+    def longest_prefixed(self) -> int:
+        """The length of the longest emergency number with a prefix such as an outside line's."""
+        return max(map(len, self.emergency_numbers), default=0) + LONGEST_DIAL_PREFIX
 
 
 class Tally(NamedTuple):
@@ -31,6 +39,8 @@ class Tally(NamedTuple):
     shed: int
     marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
     stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
+    emergency_shed: int  # not among `shed`
+    last_shed: str  # the latest of those: its source address, a space and its Call-ID
 
 
 def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:
@@ -54,14 +64,15 @@ def _takes_plain_requests(route: Route) -> bool:
 
 def switches_for(policy: Policy, secret: str) -> Switches:
     defaults = policy.users.has_defaults or any(peer.grant.default for peer in policy.peers.all)
-    numbers = {*policy.emergency.numbers, *(entry.prefix for entry in policy.access_numbers)}
+    numbers = {entry.prefix for entry in policy.access_numbers}
     # Shorter prefixes only send more requests the long way, which gives the same result.
     while len(",".join(numbers)) > _LONGEST_LIST:
         length = max(map(len, numbers)) - 1
         numbers = {number[:length] for number in numbers}
     return Switches(
         plain=not defaults and not any(map(_takes_plain_requests, policy.routes)),
-        numbers=tuple(sorted(numbers)),
+        emergency_numbers=emergency_numbers(policy),
+        access_prefixes=tuple(sorted(numbers)),
         defaults=defaults,
         tracking=bool(policy.pools) or policy.callbacks.require_recent_call,
         monitor=policy.monitor,

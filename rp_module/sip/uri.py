@@ -102,6 +102,14 @@ def is_sos_urn(text: str) -> bool:
     return _SOS_URN.fullmatch(text) is not None
 
 
+def has_sos_user(text: str) -> bool:
+    """Whether it is a SIP URI with a sos URN as its user, escaped wholly, partly or not at all."""
+    match = _SIP_URI.fullmatch(text)
+    # Read as part of the userinfo, since a colon that is not escaped would start a password.
+    userinfo = unquote((match[2] or "").partition(";")[0]) if match else ""
+    return is_sos_urn(":".join(userinfo.split(":")[:3]))
+
+
 def split_addresses(field: str) -> list[str]:
     """The entries of a header field that lists addresses, such as Route."""
     return [entry for found in _ADDRESS.findall(field) if (entry := found.strip(_SPACE))]

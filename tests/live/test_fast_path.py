@@ -6,6 +6,7 @@ import re
 import pytest
 
 from tests.live.phones import until, values
+from tests.live.request_uris import CARRIER_FORMS
 
 POLICY = """
     version: 1
@@ -27,6 +28,7 @@ USERS = [
     *("bob", "_x", "911", "112", "9110", "91", "+911", "9-1-1", "%39%31%31", "911:pw", "a911"),
     *("+17105550100", "+1-710-555-0100", "%2B17105550100", "+12025550123", "*2725", "(911)"),
     *("911;phone-context=+1", "7105550100;phone-context=+1", "bob;x=911", "1.1.2"),
+    *("+9112345678", "+12025550123;npdi", "Bob", "urn%3Aservice%3Asos", "9911"),
 ]
 FORMS = [
     *("sip:{}@example.com", "SIP:{}@example.com;user=phone", "sip:{}@127.0.0.1;user=dialstring"),
@@ -86,10 +88,13 @@ def test_a_plain_call_never_reaches_python(start_proxy):
         "gate.Gate.judge = sequels.Sequels.request = sequels.Sequels.response = lambda *_: 1 / 0\n"
     )
     proxy.start()
-    for uri in ("sip:bob@example.com", "sip:+12025550123@example.com"):
+    for uri in ("sip:bob@example.com", *CARRIER_FORMS):
         caller, callee = proxy.connect(proxy.phone(), uri=uri)
         caller.hang_up(callee)
-    assert (proxy.counted("accepted"), proxy.metric("rp_errors_total")) == (2, 0)
+    assert (proxy.counted("accepted"), proxy.metric("rp_errors_total")) == (
+        1 + len(CARRIER_FORMS),
+        0,
+    )
 
 
 @pytest.mark.kamailio

@@ -7,8 +7,10 @@ import pytest
 from rp_module.shipped import SHIPPED
 from tests.live import signing
 from tests.live.phones import until, values
-from tests.live.servers import HOST
+from tests.live.request_uris import CARRIER_FORMS, EMERGENCY_FORMS
+from tests.live.servers import HOST, rpctl
 from tests.live.test_overload import CALLBACK, CORE, POLICY
+from tests.live.tls import Authority
 
 
 @pytest.fixture
@@ -185,6 +187,117 @@ def test_in_overload_one_source_cannot_take_all_the_emergency_calls(start_overlo
     statuses = [flooder.next(flooder.send(uri=uri).owns).status for _ in range(30)]
     assert statuses == [100] * 20 + [503] * 10
     proxy.passes(proxy.phone("127.0.0.51").send(uri=uri))
+
+
+def first_answer(phone, *arguments, **options):
+    call = phone.send(*arguments, to="sip:bob@example.com", **options)
+    return phone.next(call.owns).status
+
+
+def emergency_call_passes(proxy, phone, uri):
+    return values(proxy.passes(phone.send(uri=uri, to="sip:bob@example.com"))) == ["esnet.1"]
+
+
+def send_all_but_emergency_calls(phone, rounds):
+    """More of each kind than any allowance holds."""
+    for number in range(rounds):
+        assert first_answer(phone, uri=CARRIER_FORMS[number % len(CARRIER_FORMS)]) == 503
+        assert first_answer(phone, uri="sip:911@example.com", method="OPTIONS") == 503
+        assert first_answer(phone, f"esnet.4, x{number}.0") in (403, 503)
+        assert first_answer(phone, uri="sip:5911@example.com") == 503
+        phone.unread.clear()
+
+
+@pytest.mark.parametrize("source", [CORE, "127.0.0.50"])
+def test_in_overload_nothing_else_uses_up_what_emergency_calls_need(start_overloaded, way, source):
+    proxy = start_overloaded(1, way=way)
+    phone = proxy.phone(source)
+    send_all_but_emergency_calls(phone, 210)
+    access = [phone.send(uri="sip:+17105550100@example.com") for _ in range(20)]
+    for call in access:
+        assert values(proxy.passes(call)) == ["ets.2"]
+    for uri in EMERGENCY_FORMS:
+        assert emergency_call_passes(proxy, phone, uri), uri
+    assert proxy.metric("rp_emergency_calls_total", outcome="shed") == 0
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+def test_a_peers_emergency_calls_have_no_fixed_bound(start_overloaded, way, stage):
+    proxy = start_overloaded(stage, lowest_rank_served=9, share_read=0.0, way=way)
+    core = proxy.phone(CORE)
+    for number in range(260):
+        assert emergency_call_passes(proxy, core, EMERGENCY_FORMS[number % len(EMERGENCY_FORMS)])
+
+
+def test_nor_have_those_of_a_peer_that_is_known_by_its_certificate(start_overloaded, tmp_path):
+    authority = Authority(tmp_path)
+    policy = POLICY.replace("peers:", "peers:\n      named: {tls_names: [core.example.net]}")
+    options = authority.serve_options()
+    proxy = start_overloaded(1, policy=policy, way="serve", listen=("tls", "udp"), options=options)
+    named, stranger = proxy.phone(tls=authority.client("core.example.net")), proxy.phone()
+    for _ in range(30):
+        assert emergency_call_passes(proxy, named, "sip:911@example.com")
+    statuses = [first_answer(stranger, uri="sip:911@example.com") for _ in range(30)]
+    assert statuses == [100] * 20 + [503] * 10
+
+
+def test_a_flood_in_the_forms_that_carriers_send_never_reaches_python(start_overloaded, way):
+    proxy = start_overloaded(1, way=way)
+    core = proxy.phone(CORE)
+    assert {first_answer(core, uri=uri) for uri in CARRIER_FORMS} == {503}
+    until(lambda: proxy.counted("shed", "none.none") == len(CARRIER_FORMS))
+    # Python logs each request that it sheds, and the cfg does not.
+    assert first_answer(core, uri="sip:5911@example.com") == 503
+    proxy.logged("resource-priority: shed ")
+    assert proxy.log.count("resource-priority: shed ") == 1
+
+
+@pytest.mark.parametrize("namespaces, value", [("esnet, ets", "esnet.1"), ("ets", "none.none")])
+def test_a_shed_emergency_call_is_counted_logged_and_shown(
+    start_overloaded, way, namespaces, value
+):
+    proxy = start_overloaded(1, way=way, policy=POLICY.replace("esnet, ets", namespaces))
+    flooder = proxy.phone("127.0.0.50")
+    for _ in range(20):
+        proxy.passes(flooder.send(uri="sip:911@example.com"))
+    for uri in EMERGENCY_FORMS:
+        assert first_answer(flooder, "ets.0", uri=uri) == 503
+    flooder.send(uri="tel:911", call_id='$ci"%s').response(503)
+    shed = len(EMERGENCY_FORMS) + 1
+    proxy.logged(re.escape(r'source="127.0.0.50" call_id="$ci\"%s"'))
+    lines = re.findall(r'emergency calls shed count="(\d+)"', proxy.log)
+    assert sum(map(int, lines)) == shed > len(lines)
+    assert proxy.metric("rp_emergency_calls_total", kind="emergency", outcome="shed") == shed
+    assert proxy.counted("shed", value) == proxy.counted("shed") == shed
+    assert proxy.status()["emergency"] == {"shed": shed, "blocked": 0, "timeout": 0}
+    assert f"{shed} shed, 0 blocked" in rpctl("status", "--state-dir", proxy.state_dir).stdout
+
+
+@pytest.mark.parametrize("default", ["", ", default: ets.4"])
+def test_in_overload_a_peers_other_traffic_does_not_cost_it_a_callback(
+    start_overloaded, way, default
+):
+    policy = POLICY.replace('com", allow: [ets.0]', f'com", allow: [ets.0]{default}')
+    proxy = start_overloaded(1, way=way, policy=policy)
+    core = proxy.phone(CORE)
+    for number in range(410):
+        caller = f"P-Asserted-Identity: <sip:{number}@example.com>"
+        assert first_answer(core, None, caller, uri="sip:+1-202-555-0123@example.com") == 503
+        assert first_answer(core, f"esnet.4, x{number}.0", caller) in (403, 503)
+        core.unread.clear()
+    assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
+
+
+def test_in_overload_false_callbacks_are_bounded_and_leave_room_for_a_known_psap(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
+    for number in range(410):
+        caller = f"P-Asserted-Identity: <sip:{number}@example.com>"
+        assert first_answer(core, None, CALLBACK[0], caller) == 503
+        core.unread.clear()
+    assert proxy.metric("rp_callbacks_total", result="removed") == 400
+    assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
 
 
 def test_at_the_last_stage_the_lowest_ranks_go_too_and_ordinary_requests_get_no_answer(

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 import KSR
 
@@ -33,8 +33,8 @@ class KamailioTimer:
 
     def __init__(self) -> None:
         self.has_answered = False  # in this turn
-        self._counted = {"accepted": 0, "shed": 0}
-        self._listed: set[str] = set()
+        self._counted = {"accepted": 0, "shed": 0, "emergency_shed": 0}
+        self._listed: dict[str, Set[str]] = {}  # by hash table
 
     def resume(self, handle: str) -> None:
         index, label = handle.split(":")
@@ -77,24 +77,31 @@ class KamailioTimer:
     def set_switches(self, switches: Switches) -> None:
         KSR.pv.seti("$shv(rp_plain)", 0)
         KSR.pv.sets("$shv(rp_secret)", switches.secret)
-        KSR.pv.sets("$shv(rp_numbers)", ",".join(switches.numbers) or "none")
+        self._list("rp_emergency", switches.emergency_numbers)
+        KSR.pv.seti("$shv(rp_longest_prefixed)", switches.longest_prefixed)
+        KSR.pv.sets("$shv(rp_access)", ",".join(switches.access_prefixes) or "none")
         KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
         KSR.pv.seti("$shv(rp_monitor)", int(switches.monitor))
         KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
-        KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
-        KSR.pv.seti("$shv(rp_generation)", switches.generation)
-        KSR.htable.sht_reset("rp_shortcuts")
         listed, large = split_networks(switches.networks)
-        for address in listed - self._listed:
-            KSR.htable.sht_seti("rp_peers", address, 1)
-        for address in self._listed - listed:
-            KSR.htable.sht_rm("rp_peers", address)
-        self._listed = listed
+        self._list("rp_peers", listed)
         starts = range(0, len(large), _NETWORKS_IN_A_PART)
         for number, start in enumerate(starts, 1):
             part = ",".join(large[start : start + _NETWORKS_IN_A_PART])
             KSR.htable.sht_sets("rp_peers", f"part{number}", part)
         KSR.pv.seti("$shv(rp_network_parts)", len(starts))
+        KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
+        # Once there is a generation, the cfg relies on all of the above.
+        KSR.pv.seti("$shv(rp_generation)", switches.generation)
+        KSR.htable.sht_reset("rp_shortcuts")
+
+    def _list(self, table: str, keys: Set[str]) -> None:
+        """A key that stays is never missing, not even for a moment."""
+        before, self._listed[table] = self._listed.get(table, set()), keys
+        for key in keys - before:
+            KSR.htable.sht_seti(table, key, 1)
+        for key in before - keys:
+            KSR.htable.sht_rm(table, key)
 
     def set_orders(self, orders: Orders) -> None:
         KSR.htable.sht_seti("rp", "budget", orders.budget or 0)
@@ -125,7 +132,9 @@ class KamailioTimer:
                 KSR.htable.sht_iterator_end("rp")
         if port := KSR.pv.geti("$shv(rp_stream_port)"):
             KSR.pv.seti("$shv(rp_stream_port)", 0)
-        return Tally(accepted, shed, marked, port)
+        emergency = self._growth("emergency_shed", KSR.pv.geti("$sht(rp=>emergency_shed)"))
+        last = read(KSR.pv.get, "$shv(rp_last_shed)") if emergency else ""
+        return Tally(accepted, shed, marked, port, emergency, last)
 
     def _growth(self, name: str, total: int) -> int:
         before, self._counted[name] = self._counted[name], total

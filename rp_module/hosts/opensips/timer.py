@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from rp_module.admission.overload import Orders
 from rp_module.hosts.dialog import Outgoing
@@ -28,7 +28,7 @@ class OpensipsTimer:
     def __init__(self, take_resumption: Callable[[], str]) -> None:
         self.commands = Commands()
         self._take_resumption = take_resumption
-        self._listed: set[str] = set()
+        self._listed: dict[str, Set[str]] = {}  # by the start of their keys
         self._acknowledged = self._sent = 0.0
         self._after_cancel: deque[tuple[float, Callable[[], None]]] = deque()
         self._relayed: deque[SelfRequest] = deque()
@@ -88,27 +88,35 @@ class OpensipsTimer:
         write("$shv(rp_plain)", "0")
         self._secret = switches.secret
         write("$shv(rp_secret)", switches.secret)
-        self._set_numbers(switches.numbers)
+        self._list("rp_emergency_", switches.emergency_numbers)
+        write("$shv(rp_longest_prefixed)", str(switches.longest_prefixed))
+        self._set_access_prefixes(switches.access_prefixes)
         write("$shv(rp_defaults)", str(int(switches.defaults)))
         write("$shv(rp_tracking)", str(int(switches.tracking)))
         write("$shv(rp_plain)", str(int(switches.plain)))
         listed, large = split_networks(switches.networks)
-        for address in listed - self._listed:
-            self._store(f"rp_peer_{address}", 1)
-        for address in self._listed - listed:
-            self.script.call_function("cache_remove", "local", f"rp_peer_{address}")
-        self._listed = listed
+        self._list("rp_peer_", listed)
         write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
         write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
 
-    def _set_numbers(self, numbers: tuple[str, ...]) -> None:
+    def _list(self, start: str, names: Set[str]) -> None:
+        """A name that stays is never missing, not even for a moment."""
+        before, self._listed[start] = self._listed.get(start, set()), names
+        for name in names - before:
+            self._store(start + name, 1)
+        for name in before - names:
+            self.script.call_function("cache_remove", "local", start + name)
+
+    def _set_access_prefixes(self, numbers: tuple[str, ...]) -> None:
         """The cfg cannot match a list of prefixes, but it can look for two of known lengths."""
         short = min(map(len, numbers), default=1)
         long = min((len(one) for one in numbers if len(one) >= _LONG_PREFIX), default=short)
         cut = {number[: long if len(number) >= long else short] for number in numbers}
         self.script.set_pseudoVar("$shv(rp_short)", str(short))
         self.script.set_pseudoVar("$shv(rp_long)", str(long))
-        self.script.set_pseudoVar("$shv(rp_numbers)", f",{','.join(sorted(cut))},")
+        self.script.set_pseudoVar(
+            "$shv(rp_access)", f",{','.join(sorted(cut))}," if cut else "none"
+        )
 
     def set_orders(self, orders: Orders) -> None:
         write = self.script.set_pseudoVar
@@ -141,7 +149,11 @@ class OpensipsTimer:
                     call("mq_add", "rp_marked", key, "-")
         if port := int(read(self.script, "$var(rp_stream_port)")):
             self.script.set_pseudoVar("$shv(rp_stream_port)", "0")
-        return Tally(self._drain("rp_accepted"), self._drain("rp_shed"), marked, port)
+        emergency, last = self._drain("rp_shed_emergency"), ""
+        if emergency and call("cache_fetch", "local", "rp_last_shed", "$var(rp_text)") > 0:
+            last = read(self.script, "$var(rp_text)")
+        accepted, shed = self._drain("rp_accepted"), self._drain("rp_shed")
+        return Tally(accepted, shed, marked, port, emergency, last)
 
     def _store(self, key: str, number: int) -> None:
         self.script.call_function("cache_store", "local", key, str(number), None)

@@ -10,8 +10,9 @@ from rp_module.hosts.host import TimerHost
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.storm.connections import Connections
 from rp_module.hosts.storm.sieve import Sieve
+from rp_module.hosts.storm.sieve_program import SpecialNumbers
 from rp_module.hosts.storm.sockets import backlog_of, enlarge, has_backlog, listening_udp_sockets
-from rp_module.hosts.switches import Switches
+from rp_module.hosts.switches import Switches, Tally
 from rp_module.sip.rvalue import parse_marking
 
 # By the first letter of the cfg's key.
@@ -19,6 +20,7 @@ MARKED_OUTCOMES = {"a": "accepted", "c": "challenged", "s": "shed"}
 _CALM = Orders()
 _NAP_MILLISECONDS, _MOST_NAPS = 25, 8
 _LEVEL_SECONDS = 1.0  # a level is shown at least this long, so that a scrape can see it
+_LOG_SECONDS = 1.0  # between two lines about shed emergency calls
 _MOST_PARSED = 64  # in one tally, so that a flood of distinct marks buys no work
 
 
@@ -34,6 +36,7 @@ class Shedding:
         self._on_connections = Backlog()
         self._shed = 0  # plain requests, since the governor's last step
         self._level, self._level_seen = Stage.CALM, now
+        self._unlogged, self._last_shed, self._log_due = 0, "", now  # emergency calls
 
     @property
     def in_overload(self) -> bool:
@@ -42,7 +45,8 @@ class Shedding:
     def follow(self, switches: Switches) -> None:
         """Take up a new policy."""
         policy = self._runtime.policy
-        self._sieve.spare(None if switches.defaults or policy.monitor else switches.numbers)
+        special = SpecialNumbers(switches.emergency_numbers, switches.access_prefixes)
+        self._sieve.spare(None if switches.defaults or policy.monitor else special)
         for listener in self._sockets if policy.overload.enabled else ():
             enlarge(listener)
 
@@ -109,3 +113,24 @@ class Shedding:
             levels = (policy.levels[value] for value in asked if value in policy.levels)
             highest = max(levels, key=lambda level: level.rank, default=None)
             counters.add((series.REQUESTS, *series.level_labels(highest), outcome), count)
+        self._report_emergency_calls(tally, now)
+
+    def _report_emergency_calls(self, tally: Tally, now: float) -> None:
+        runtime = self._runtime
+        if count := tally.emergency_shed:
+            labels = series.value_labels(runtime.policy.emergency.value or "")
+            runtime.counters.add((series.REQUESTS, *labels, "shed"), count)
+            runtime.counters.add((series.EMERGENCY, "emergency", "shed"), count)
+            self._unlogged, self._last_shed = self._unlogged + count, tally.last_shed
+        if self._unlogged and now >= self._log_due:
+            source, _, call_id = self._last_shed.partition(" ")
+            # At a rate of its own, so that no other warning can take its room.
+            runtime.journal.always(
+                "warning",
+                "emergency calls shed",
+                count=str(self._unlogged),
+                source=source,
+                call_id=call_id,
+                reason="overload, and too many from an address that is not a peer's",
+            )
+            self._unlogged, self._log_due = 0, now + _LOG_SECONDS

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from contextlib import suppress
 
-from rp_module.hosts.storm.sieve_program import drop_plain_requests, keep_at_random
+from rp_module.hosts.storm.sieve_program import SpecialNumbers, drop_plain_requests, keep_at_random
 from rp_module.hosts.storm.sockets import drops_of
 
 WANTED_OPTION_MEMORY = 128 << 10  # net.core.optmem_max, which bounds a filter's size
@@ -24,11 +24,11 @@ class Sieve:
         self._drops = self._uncounted = 0
         self.share = 1.0  # of plain requests that get through
 
-    def spare(self, special_numbers: Sequence[str] | None) -> None:
+    def spare(self, special_numbers: SpecialNumbers | None) -> None:
         """None: any request may have priority, so nothing is ever dropped."""
         self.let_through(1.0, self._changed)
         self._programs = [
-            b"".join(drop_plain_requests(special_numbers, reach))
+            drop_plain_requests(special_numbers, reach)
             for reach in _REACHES
             if special_numbers is not None
         ]
@@ -48,7 +48,7 @@ class Sieve:
             if share == 1:
                 _detach(listener)
             else:
-                self._attach(listener, b"".join(keep_at_random(share)))
+                self._attach(listener, keep_at_random(share))
 
     def dropped(self) -> int:
         """Since it was last asked."""

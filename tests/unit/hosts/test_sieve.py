@@ -9,12 +9,14 @@ from rp_module.decision.judge import Judge
 from rp_module.decision.request import Sender, read_request
 from rp_module.hosts.dialog_token import make_token
 from rp_module.hosts.storm.sieve import Sieve
+from rp_module.hosts.storm.sieve_program import SpecialNumbers
 from rp_module.hosts.switches import switches_for
 from rp_module.sip.message import Message
-from tests.live.test_fast_path import FORMS, HEADERS, POLICY, USERS
+from tests.live import request_uris
+from tests.live.test_fast_path import HEADERS
 from tests.unit.policy.policies import load
 
-NUMBERS = ("911", "+1710")
+NUMBERS = SpecialNumbers(("911", "+911"), ("+1710",))
 
 
 class Wire:
@@ -55,6 +57,7 @@ def message(start="INVITE sip:+12025550123@example.com", *headers):
     "start",
     [
         "INVITE sip:+12025550123@example.com",
+        *(f"INVITE {uri}" for uri in request_uris.CARRIER_FORMS if "+91" not in uri),
         "INVITE sip:91@example.com",
         "MESSAGE sip:bob@example.com",
         "REGISTER sip:example.com",
@@ -73,6 +76,8 @@ def test_plain_requests_are_dropped_and_counted_until_it_is_taken_off(wire, star
         *(f"{method} sip:bob@example.com" for method in ("ACK", "BYE", "CANCEL", "OPTIONS")),
         *(f"INVITE sip:{user}@example.com" for user in ("911", "9-1-1", "%39%31%31", "+17105550")),
         *("SIP/2.0 200 OK", "INVITE urn:service:sos", "INVITE tel:911", "INVITE sip:+1-710-5@h"),
+        *(f"INVITE {uri}" for uri in request_uris.EMERGENCY_FORMS + request_uris.PREFIXED_FORMS),
+        *("INVITE tel:710-555-0100;phone-context=+1", "INVITE tel:0100;a=@;phone-context=+1710"),
     ],
 )
 def test_responses_other_methods_and_special_numbers_pass(wire, start):
@@ -93,18 +98,19 @@ def test_a_mark_or_a_dialogs_token_passes_wherever_it_stands(wire, line):
 
 
 def test_nothing_that_it_drops_would_have_had_priority(wire, tmp_path):
-    policy = load(tmp_path, POLICY, head="")
-    wire.sieve.spare(switches_for(policy, "").numbers)
+    policy = load(tmp_path, request_uris.POLICY, head="")
+    switches = switches_for(policy, "")
+    wire.sieve.spare(SpecialNumbers(switches.emergency_numbers, switches.access_prefixes))
     wire.sieve.let_through(0.0, 2.0)
     judge, generator, dropped = Judge(policy), random.Random(4412), 0
-    for _ in range(5000):
-        uri = generator.choice(FORMS).format(generator.choice(USERS))
+    for _ in range(20000):
+        uri = request_uris.generate(generator)
         start = f"{generator.choice(['INVITE', 'MESSAGE', 'REGISTER'])} {uri}"
         text = message(start, *generator.sample(HEADERS, generator.randrange(3)))
         if not wire.passes(text):
             dropped += 1
             assert judge.decide(read_request(Message(text), Sender("127.0.0.2"))).rank == 0, text
-    assert dropped > 50
+    assert dropped > 1000
 
 
 def test_a_share_gets_through(wire):
@@ -128,7 +134,7 @@ def test_a_filter_too_large_for_the_kernel_gives_way_to_a_shorter_one(wire, monk
 
 def test_a_long_list_of_special_numbers_is_spared_whole(wire):
     numbers = [str(number) for number in range(2000, 8000, 7)]
-    wire.sieve.spare(numbers)
+    wire.sieve.spare(SpecialNumbers(numbers, ()))
     wire.sieve.let_through(0.0, 2.0)
     assert all(wire.passes(message(f"INVITE sip:{number}@example.com")) for number in numbers)
-    assert not wire.passes(message())
+    assert not wire.passes(message("INVITE sip:+18008880199@example.com"))
