@@ -64,8 +64,10 @@ class Shedding:
 
     def steer(self, now: float) -> None:
         runtime, host, before = self._runtime, self._host, self._orders
+        backlog = self._backlog(now)
+        # Read last: what the workers spend between here and the new orders is not counted.
         left = 0 if before.budget is None else host.budget_left()
-        reading, self._shed = Reading(self._backlog(now), left, self._shed), 0
+        reading, self._shed = Reading(backlog, left, self._shed), 0
         orders = self._governor.step(now, reading, runtime.policy.overload, runtime.highest_rank)
         if runtime.policy.monitor:
             orders = orders._replace(budget=None)
