@@ -2,6 +2,7 @@
 PYTHON := /usr/bin/python3
 BIN := .venv/bin
 PYTEST_OPTIONS := -n 2
+PYTHON_MODULES := app_python3 app_python3s
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
@@ -16,14 +17,15 @@ demo: server-setup
 	@$(BIN)/python -m scripts.demo
 
 test: test-setup
-	$(BIN)/pytest -q -n 2
+	scripts/run-tests "" $(BIN)/pytest -q $(PYTEST_OPTIONS)
 
 # In a Debian 13 root, once with each of Kamailio's Python modules.
 test-kamailio6: server-setup
 	@scripts/install-packages mmdebstrap
-	failed=0; for module in app_python3 app_python3s; do \
+	failed=0; for module in $(PYTHON_MODULES); do \
 		scripts/in-debian13 RP_TEST_PYTHON_MODULE=$$module \
-			pytest -q -p no:cacheprovider -m server $(PYTEST_OPTIONS) tests/live || failed=1; \
+			scripts/run-tests server pytest -q -p no:cacheprovider $(PYTEST_OPTIONS) tests/live \
+			|| failed=1; \
 	done; exit $$failed
 
 # Debian 12 has no package of it, so it is not installed for you.
@@ -31,7 +33,7 @@ test-opensips:
 	@command -v opensips >/dev/null || { \
 		echo "opensips is not on PATH; install OpenSIPS 3.6 as docs/opensips.md says" >&2; exit 1; }
 	@$(MAKE) --no-print-directory test-setup
-	RP_TEST_HOST=opensips $(BIN)/pytest -q -m server $(PYTEST_OPTIONS) tests/live
+	RP_TEST_HOST=opensips scripts/run-tests server $(BIN)/pytest -q $(PYTEST_OPTIONS) tests/live
 
 soak: test-setup
 	RP_SOAK_CALLS=100000 RP_SOAK_CLUSTER_CALLS=30000 $(BIN)/pytest -q -s tests/soak

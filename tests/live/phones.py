@@ -57,15 +57,19 @@ class Phone:
         return f"sip:{self.line.address}"
 
     def listen(self, seconds):
-        """Takes in one message, if one comes in time. Retransmitted requests are not kept twice."""
+        """Takes in one message, if one comes in time."""
         if (message := self.line.receive(seconds)) is None:
             return False
-        data = self.raw[message] = self.line.last_bytes
+        self.keep(message, self.line.last_bytes)
+        return True
+
+    def keep(self, message, data):
+        """A retransmitted request is heard, but is not unread twice."""
+        self.raw[message] = data
         self.heard.append(message)
         if message.status or data not in self._seen:
             self.unread.append(message)
         self._seen.add(data)
-        return True
 
     def next(self, wanted, seconds=PATIENCE):
         deadline = time.monotonic() + seconds

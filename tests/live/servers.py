@@ -48,8 +48,8 @@ def rpctl(*arguments, **options):
 
 
 def free_port():
-    """Each of pytest's workers has ports of its own."""
-    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8
+    """Each of pytest's workers has ports of its own, and so has a pytest that runs beside them."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw7")[2:]) % 8
     return machine.free_port(range(12000 + worker, 32000, 8))
 
 

@@ -12,7 +12,7 @@ START = "INVITE sip:bob@example.com SIP/2.0\r\n"
 
 
 def test_the_phones_load_nothing_of_the_product():
-    listing = "import sys, tests.live.phones, tests.soak.traffic; print(*sys.modules)"
+    listing = "import sys, tests.live.side_by_side, tests.soak.traffic; print(*sys.modules)"
     loaded = subprocess.check_output(
         [sys.executable, "-c", listing], cwd=Path(__file__).parents[2], text=True
     )
