@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rp_module import series
+from rp_module.counters import read_counters
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.generation import (
     COUNTER,
@@ -39,11 +41,14 @@ class Publisher:
     def __init__(self, policy_path: Path, state_dir: Path, host: str = "kamailio") -> None:
         self._path = policy_path
         self._host = host
+        self._state_dir = state_dir
         self._directory = PrivateDirectory(state_dir / DIRECTORY)
         self._last_good = LastGood(self._directory)
         self._policy: Policy | None = None
         self._draft: Draft | None = None
         self._tables: dict[SqlTable, _InForce] = {}
+        # For each replaced generation that the server may still run: when its rows were confirmed.
+        self._replaced: dict[int, dict[SqlTable, float]] = {}
         self._problems: list[str] = []
         self.generation = 0
 
@@ -119,8 +124,23 @@ class Publisher:
         return problems
 
     def table_ages(self, now: float) -> dict[str, float]:
-        """For each SQL table, the seconds since its database gave the rows that are in force."""
-        return {table.name: max(0.0, now - s.confirmed) for table, s in self._tables.items()}
+        """For each SQL table, the seconds since its database gave the rows that are in force.
+
+        Rows that are published are not in force until the server's timer has taken them up.
+        """
+        confirmed = self._confirmed()
+        older = self._replaced.get(self._running_generation(), {}) if confirmed else {}
+        return {table.name: max(0.0, now - older.get(table, at)) for table, at in confirmed.items()}
+
+    def _confirmed(self) -> dict[SqlTable, float]:
+        return {table: state.confirmed for table, state in self._tables.items()}
+
+    def _running_generation(self) -> int:
+        """0 before the timer's first run."""
+        try:
+            return int(read_counters(self._state_dir).get(series.GENERATION, 0))
+        except FileNotFoundError:
+            return 0
 
     def _refresh(self, table: SqlTable, now: float) -> None:
         assert self._draft
@@ -138,6 +158,10 @@ class Publisher:
         self._tables[table] = new
 
     def _write(self, policy: Policy) -> None:
+        if self._tables:
+            running = self._running_generation() or self.generation
+            kept = {number: times for number, times in self._replaced.items() if number >= running}
+            self._replaced = {**kept, self.generation: self._confirmed()}
         directory = self._directory
         latest = max(self.generation, stored_generation(directory.path / CURRENT))
         with suppress(FileNotFoundError):

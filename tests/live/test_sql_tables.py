@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from rp_module import series
+from rp_module.counters import Counters, reset_counters
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.publisher import Publisher
@@ -60,6 +62,19 @@ def test_a_change_reaches_the_workers(tmp_path, database):
     database.execute("UPDATE rp_users SET allow = 'dsn.routine'")
     assert publisher.refresh(time.time() + 60) == []
     assert allowed(tmp_path) == {"dsn.routine"}
+
+
+def test_a_table_is_as_old_as_the_rows_that_the_server_has_taken_up(tmp_path, database):
+    publisher, start = started(tmp_path, database), time.time()
+    reset_counters(tmp_path / "state")
+    timer = Counters(tmp_path / "state")
+    timer.set(series.GENERATION, 1)
+    for seconds, value in ((100, "ets.4"), (200, "wps.4")):
+        database.execute(f"UPDATE rp_users SET allow = '{value}'")
+        assert publisher.refresh(start + seconds) == []
+    for generation, age in ((1, 200), (2, 100), (3, 0)):
+        timer.set(series.GENERATION, generation)
+        assert list(publisher.table_ages(start + 200).values()) == [pytest.approx(age, abs=10)]
 
 
 @pytest.mark.parametrize(
