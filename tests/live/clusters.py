@@ -1,7 +1,6 @@
 """Real proxies that share a real Redis."""
 
 from contextlib import ExitStack
-from functools import wraps
 
 import pytest
 
@@ -12,6 +11,19 @@ from tests.live.redis_server import RedisServer
 CORE = signing.CORE
 PSAP = "sip:psap@city.example.org"
 TRUNK = {"uri": "sip:trunk@example.com"}
+# A busy machine can hold Redis up for longer than a node's usual 75 ms. The node then goes its own
+# way, as it should, so a test that is not about that limit raises it in every process of the node.
+_PATIENCE = """
+import functools, sys
+from rp_module.admission.cluster import timing
+assert "rp_module.admission.cluster.ledger" not in sys.modules, "too late to change its timing"
+timing.Timing = functools.partial(timing.Timing, request=3.0, silence=3.0, victims=3.0)
+"""
+
+
+def make_patient(node):
+    node.script_addition = node.keeper_addition = _PATIENCE
+    return node
 
 
 class Cluster:
@@ -24,7 +36,7 @@ class Cluster:
         self.nodes = []
         self._start_proxy = start_proxy
 
-    def node(self, name, capacity=1, url=None, **options):
+    def node(self, name, capacity=1, url=None, patient=True, started=True, **options):
         peer = {"addresses": [CORE], "asserts_identity": True, "allow": ["dsn.flash", "ets.1"]}
         policy = signing.policy(
             self.directory,
@@ -35,8 +47,9 @@ class Cluster:
             pools={"trunk": {"capacity": capacity, "preempt": True, "queue": {"timeout": "2m"}}},
             cluster={"redis": url or self.redis.url, "node": name},
         )
-        self.nodes.append(self._start_proxy(policy, **options))
-        return self.nodes[-1]
+        node = self._start_proxy(policy, started=False, **options)
+        self.nodes.append(make_patient(node) if patient else node)
+        return node.start() if started else node
 
     def pair(self, capacity=1, **options):
         nodes = [self.node(name, capacity, **options) for name in ("east", "west")]
@@ -55,26 +68,3 @@ def joined(*nodes, seconds=15):
 def cluster(start_proxy, tmp_path):
     with ExitStack() as cleanup:
         yield Cluster(start_proxy, tmp_path, cleanup)
-
-
-def unless_stalled(test):
-    """A machine that holds Redis up for 75 ms makes a node go its own way, as it should.
-
-    A test that fails after that has proved nothing, and gets two more tries.
-    """
-
-    @wraps(test)
-    def tried(cluster, **others):
-        for _ in range(2):
-            try:
-                return test(cluster, **others)
-            except AssertionError:
-                if not any("no answer in time" in node.log for node in cluster.nodes):
-                    raise
-            while cluster.nodes:
-                cluster.nodes.pop().stop()
-            cluster.redis.kill()
-            cluster.redis.start()
-        return test(cluster, **others)
-
-    return tried

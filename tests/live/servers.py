@@ -30,6 +30,7 @@ WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native"
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
 _RPCTL_WITH_ADDITION = """
 import sys
+exec(sys.argv.pop(1), {})
 from rp_module.cli import drop_in
 addition, write_script = sys.argv.pop(1), drop_in.write_script
 def with_addition(*arguments):
@@ -39,6 +40,11 @@ def with_addition(*arguments):
 drop_in.write_script = with_addition
 from rp_module.cli.main import main
 main()
+"""
+_KEEPER_WITH_ADDITION = """
+_python, _isolated, _, _module, *_arguments = _SETTINGS.keeper
+_program = {addition!r} + f"\\nimport {{_module}}.__main__"
+_SETTINGS = _SETTINGS._replace(keeper=(_python, _isolated, "-c", _program, *_arguments))
 """
 
 
@@ -94,6 +100,8 @@ class Proxy:
         self.metrics = f"127.0.0.1:{free_port()}"
         self.errors_expected = False
         self.script_addition = ""  # Python that the server runs as it starts
+        self.keeper_addition = ""  # and that the keeper runs
+        self.installs = True  # whether a drop-in start runs rpctl install first
         self.detaches = False  # a drop-in Kamailio becomes a daemon, and writes the file pid
         self.path = None  # the PATH that it is started with, in place of a sound one
         self.process = None
@@ -127,17 +135,15 @@ class Proxy:
         environment = None
         if self.way == "serve":
             command = [self._rpctl]
-            if self.script_addition:
-                command = [sys.executable, "-c", _RPCTL_WITH_ADDITION, self.script_addition]
+            if any(additions := (self.keeper_addition, self.script_addition)):
+                command = [sys.executable, "-c", _RPCTL_WITH_ADDITION, *additions]
             command += ["serve", *common, "--next-hop", self.next_hop]
             command += ["--workers", self._workers, "--memory", 128]
             command += ["--python-module", PYTHON_MODULE]
             command += [f"--listen={address}" for address in listen]
         else:
-            install = [self._rpctl, "install", self.directory, *common]
-            subprocess.run(install, check=True, capture_output=True, user=self._user)
-            with (self.directory / "resource_priority.py").open("a") as script:
-                script.write(self.script_addition)
+            if self.installs:
+                self._install(common)
             command, environment = self._drop_in_command(listen), server_environment()
         if self.path:
             environment = {**(environment or os.environ), "PATH": self.path}
@@ -152,6 +158,14 @@ class Proxy:
                 start_new_session=True,
                 user=self._user,
             )
+
+    def _install(self, options):
+        install = [self._rpctl, "install", self.directory, *options]
+        subprocess.run(install, check=True, capture_output=True, user=self._user)
+        with (self.directory / "resource_priority.py").open("a") as script:
+            script.write(self.script_addition)
+            if self.keeper_addition:
+                script.write(_KEEPER_WITH_ADDITION.format(addition=self.keeper_addition))
 
     def _drop_in_command(self, listen):
         examples = SHIPPED / HOST / "examples"

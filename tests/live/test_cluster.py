@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.live.clusters import CORE, PSAP, TRUNK, cluster, joined, unless_stalled
+from tests.live.clusters import CORE, PSAP, TRUNK, cluster, joined
 from tests.live.phones import until, values
 from tests.live.servers import rpctl
 from tests.live.signing import MARK, SOS, counted, granted, token
@@ -20,7 +20,6 @@ from tests.live.test_queueing import queued
 __all__ = ["cluster"]
 
 
-@unless_stalled
 def test_nodes_that_race_for_a_pool_fill_it_exactly(cluster):
     nodes = cluster.pair(5, workers=4)
     phones = [node.phone() for node in nodes]
@@ -37,7 +36,6 @@ def test_nodes_that_race_for_a_pool_fill_it_exactly(cluster):
     assert sum(node.counted() for node in nodes) == 60
 
 
-@unless_stalled
 def test_a_freed_place_goes_to_the_highest_call_that_waits_on_any_node(cluster, way):
     east, west = cluster.pair(way=way)
     caller, callee = east.connect(east.phone(), **TRUNK)
@@ -54,7 +52,6 @@ def test_a_freed_place_goes_to_the_highest_call_that_waits_on_any_node(cluster, 
         callee.pick_up(caller)
 
 
-@unless_stalled
 def test_an_answered_victim_on_another_node_is_told_first(cluster, new_callee):
     far_end = new_callee()
     east, west = cluster.pair(next_hop=far_end.uri)
@@ -68,7 +65,6 @@ def test_an_answered_victim_on_another_node_is_told_first(cluster, new_callee):
     assert [node.metric("rp_preemptions_total") for node in (east, west)] == [1, 0]
 
 
-@unless_stalled
 def test_a_ringing_victim_on_another_node_is_told_first(cluster, new_callee):
     far_end = new_callee()
     east, west = cluster.pair(next_hop=far_end.uri)
@@ -90,23 +86,27 @@ def test_no_worker_has_yet_to_load_the_redis_client_when_its_first_call_comes(cl
     assert {"hiredis" in text for text in maps if "libpython" in text} == {True}
 
 
+def windows(cluster):
+    """How many callback windows have reached Redis, to which the timers send them."""
+    return len(cluster.redis.client.keys("rp:*:window:*"))
+
+
 def calls_back(node, caller):
     asserted = f"P-Asserted-Identity: <{PSAP}>"
     call = node.phone(CORE).send(None, MARK, asserted, caller=PSAP, uri=caller)
     return values(node.passes(call)) == ["esnet.0"]
 
 
-@unless_stalled
 def test_an_emergency_call_through_one_node_opens_the_callback_window_on_the_other(cluster):
     east, west = cluster.pair()
     assert not calls_back(west, "sip:alice@example.com")
     caller, psap = east.connect(east.phone(), uri=SOS, caller="sip:alice@example.com")
     caller.hang_up(psap)
-    until(lambda: calls_back(west, "sip:alice@example.com"))
+    until(lambda: windows(cluster))
+    assert calls_back(west, "sip:alice@example.com")
     assert not calls_back(west, "sip:bob@example.com")
 
 
-@unless_stalled
 def test_a_passport_used_on_one_node_is_a_replay_on_the_other(cluster):
     east, west = cluster.pair()
     header = token()
@@ -134,7 +134,6 @@ def commands_of_workers(redis):
         yield since
 
 
-@unless_stalled
 def test_redis_is_asked_once_to_admit_once_to_release_and_otherwise_not_at_all(cluster, way):
     node = cluster.node("east", workers=1, way=way)
     joined(node)
@@ -162,7 +161,6 @@ def test_redis_is_asked_once_to_admit_once_to_release_and_otherwise_not_at_all(c
         assert len(commands()) == 1
 
 
-@unless_stalled
 def test_status_shows_the_whole_cluster_and_metrics_only_each_nodes_own(cluster):
     east, west = nodes = cluster.pair(3)
     held = [node.connect(node.phone(), **TRUNK)[0] for node in (east, west, west)]
@@ -198,7 +196,6 @@ def clock_error(node):
 
 
 @pytest.mark.parametrize("hours", [2, -2])
-@unless_stalled
 def test_clocks_that_differ_do_no_harm(cluster, monkeypatch, hours):
     east = cluster.node("east", 2)
     library, source = cluster.directory / "clock.so", Path(__file__).with_name("wrong_clock.c")
@@ -223,7 +220,9 @@ def test_clocks_that_differ_do_no_harm(cluster, monkeypatch, hours):
     east.settles(2, 1)
     for node, other in ((east, west), (west, east)):
         caller = f"sip:{node.directory.name}@example.com"
+        before = windows(cluster)
         node.passes(node.phone().send(uri=SOS, caller=caller))
-        until(lambda other=other, caller=caller: calls_back(other, caller))
+        until(lambda before=before: windows(cluster) > before)
+        assert calls_back(other, caller)
         (pool,) = node.status()["pools"]
         assert max(call["seconds"] for call in pool["holders"] + pool["queue"]) < 600

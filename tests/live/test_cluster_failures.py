@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from tests.live.clusters import CORE, TRUNK, cluster, joined, unless_stalled
+from tests.live.clusters import CORE, TRUNK, cluster, joined
 from tests.live.phones import until, values
 from tests.live.redis_server import RedisServer, Sentinel
 from tests.live.servers import rpctl
@@ -18,7 +18,6 @@ __all__ = ["cluster"]
 PASSWORD = "correct-horse"
 
 
-@unless_stalled
 def test_the_places_and_queue_entries_of_a_killed_node_return(cluster):
     east, west = cluster.pair()
     east.connect(east.phone(), **TRUNK)
@@ -31,7 +30,6 @@ def test_the_places_and_queue_entries_of_a_killed_node_return(cluster):
     joined(west)
 
 
-@unless_stalled
 def test_a_node_that_restarts_under_its_name_counts_nothing_twice(cluster):
     east, west = cluster.pair(2)
     caller, callee = east.connect(east.phone(), **TRUNK)
@@ -46,7 +44,6 @@ def test_a_node_that_restarts_under_its_name_counts_nothing_twice(cluster):
     west.settles(1)
 
 
-@unless_stalled
 def test_a_second_live_node_of_one_name_refuses_to_start(cluster, way):
     first = cluster.node("east")
     caller, _ = first.connect(first.phone(), **TRUNK)
@@ -59,7 +56,6 @@ def test_a_second_live_node_of_one_name_refuses_to_start(cluster, way):
 
 
 @pytest.mark.parametrize("fault", ["dies", "hangs"])
-@unless_stalled
 def test_without_redis_each_node_has_its_share_until_the_counts_are_right_again(cluster, fault):
     east, west = cluster.pair(4)
     caller, callee = east.connect(east.phone(), **TRUNK)
@@ -86,7 +82,7 @@ def test_without_redis_each_node_has_its_share_until_the_counts_are_right_again(
 
 def test_the_round_trips_of_one_request_share_one_wait(cluster):
     link = cluster.keep(SlowLink(cluster.redis))
-    node = cluster.node("east", 5, link.url, workers=1)
+    node = cluster.node("east", 5, link.url, patient=False, workers=1)
     joined(node)
 
     def call_with_a_passport():
@@ -100,6 +96,17 @@ def test_the_round_trips_of_one_request_share_one_wait(cluster):
     node.logged("own share.*no answer in time")
 
 
+def test_a_node_waits_as_long_as_the_other_tests_tell_it_to(cluster, way):
+    link = cluster.keep(SlowLink(cluster.redis))
+    link.delay = 0.1
+    node = cluster.node("east", url=link.url, way=way)
+    joined(node)
+    node.connect(node.phone(), **TRUNK)
+    node.settles(1)
+    assert node.metric("rp_cluster_connected") == 1
+    assert "own share" not in node.log
+
+
 def preempts_across(east, west):
     victim = east.connect(east.phone(), **TRUNK)
     west.phone().send(**TRUNK).response(488)
@@ -108,7 +115,6 @@ def preempts_across(east, west):
     return caller, callee
 
 
-@unless_stalled
 def test_a_password_and_tls(cluster):
     guarded = RedisServer(cluster.directory, password=PASSWORD)
     url = guarded.serve_tls()
@@ -121,7 +127,6 @@ def test_a_password_and_tls(cluster):
     assert not any("horse" in node.log + str(node.status()) for node in cluster.nodes)
 
 
-@unless_stalled
 def test_sentinel_failover(cluster):
     def start_redis(*more):
         settings = f"masterauth {PASSWORD}", "repl-diskless-sync-delay 0", *more

@@ -18,24 +18,18 @@ def server():
 def test_the_first_call_waits_for_the_fetch_and_later_ones_need_none(
     start_proxy, tmp_path, server, way
 ):
-    proxy = start_proxy(policy(tmp_path, server), way=way)
-    urls = (server.serve(f"sti/{number}.pem", CHAIN) for number in range(100))
-
-    def first_call_is_granted():
-        # On a busy machine a fetch may outlast the call's patience, so each try has a new URL.
-        url = next(urls)
-        header = token("esnet.0", x5u=url, sph="psap-callback")
-        request = proxy.passes(send(proxy, "esnet.0", header, headers=[MARK]))
-        if values(request):
-            assert values(request) == ["esnet.0"]
-            assert request.fields["priority"] == ["psap-callback"]
-            assert request.fields["identity"] == [header]
-            return url
-        return None
-
-    url = until(first_call_is_granted)
+    proxy = start_proxy(policy(tmp_path, server), started=False, way=way)
+    # On a busy machine a fetch may outlast a call's usual patience, which the next test is about.
+    proxy.script_addition = "from rp_module.hosts import timer\ntimer._CERTIFICATE_PATIENCE += 5\n"
+    proxy.start()
+    url = server.serve("sti/signer.pem", CHAIN)
+    header = token("esnet.0", x5u=url, sph="psap-callback")
+    request = proxy.passes(send(proxy, "esnet.0", header, headers=[MARK]))
+    assert values(request) == ["esnet.0"]
+    assert request.fields["priority"] == ["psap-callback"]
+    assert request.fields["identity"] == [header]
     assert [granted(proxy, "ets.0", token(x5u=url)) for _ in range(4)] == [["ets.0"]] * 4
-    assert len(server.requests) == len(set(server.requests))
+    assert len(server.requests) == 1
     assert counted(proxy, "valid") == 5
 
 

@@ -8,6 +8,7 @@ from threading import Event
 
 import pytest
 
+from tests.live.clusters import make_patient
 from tests.live.phones import until
 from tests.live.redis_server import RedisServer
 from tests.soak.plots import CAPACITY, policy
@@ -63,9 +64,12 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
                 policy(more=f'cluster: {{redis: "{redis.url}", node: {name}}}'),
                 next_hop=traffic.next_hop,
                 options=("--memory", 512),
+                started=False,
             )
             for name in ("east", "west")
         ]
+        for node in nodes:
+            make_patient(node).start()
         until(lambda: are_joined(nodes), 30)
         traffic.nodes = [node.listeners["udp"][1:] for node in nodes]
         began, enough = time.monotonic(), Event()
@@ -73,8 +77,6 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
         try:
             let_calls_pass(traffic)
             peace = time.monotonic()
-            # A machine that holds Redis up cuts a node off, and then the capacity is not promised.
-            stalled = not are_joined(nodes) or any("own share" in node.log for node in nodes)
             make_trouble(traffic, redis, nodes)
         finally:
             enough.set()
@@ -94,7 +96,7 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
         )
         assert not traffic.stuck, "\n".join(map(repr, traffic.stuck[:10]))
         assert not leftovers(redis, nodes)
-        assert traffic.most_at_once(peace) <= CAPACITY or stalled
+        assert traffic.most_at_once(peace) <= CAPACITY
         assert traffic.most_at_once() <= 2 * CAPACITY
         assert set(+traffic.fates) >= {"resumed", "preempted", "lost with its node"}
         assert set(redis.client.info("errorstats")) <= {"errorstat_NOSCRIPT"}
