@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from tests.live.clusters import joined, make_patient
 from tests.live.messages import sdp
-from tests.live.phones import until
 from tests.live.redis_server import RedisServer
 from tests.live.test_preemption import REASON, order_at, told
 from tests.live.test_queueing import queued
@@ -114,11 +114,11 @@ def redis(tmp_path):
 @pytest.fixture
 def pair(start_proxy, redis, way):
     def start(**pool):
-        nodes = [
-            start_proxy(policy(cluster={"redis": redis.url, "node": name}, **pool), way=way)
-            for name in ("east", "west")
-        ]
-        until(lambda: all(node.metric("rp_cluster_nodes") == 2 for node in nodes))
+        nodes = []
+        for name in ("east", "west"):
+            text = policy(cluster={"redis": redis.url, "node": name}, **pool)
+            nodes.append(make_patient(start_proxy(text, started=False, way=way)).start())
+        joined(*nodes)
         return nodes
 
     return start
