@@ -1,0 +1,73 @@
+"""No shipped policy refuses an emergency call when its pools are full."""
+
+import json
+
+import yaml
+
+from rp_module.shipped import SHIPPED
+from tests.live.messages import sdp
+from tests.live.servers import rpctl
+
+EMERGENCIES = ("sip:911@example.com", "urn:service:sos")
+
+
+def on_loopback(profile, next_hop=None):
+    """What `rpctl init` writes, with its examples of addresses replaced; and each peer's."""
+    policy = yaml.safe_load(rpctl("init", "--profile", profile, "-").stdout)
+    addresses = {name: f"127.0.0.{2 + n}" for n, name in enumerate(policy["peers"])}
+    for name, peer in policy["peers"].items():
+        peer["addresses"] = [addresses[name]]
+    for route in policy["routes"]:
+        if "to" in route:
+            route["to"] = [next_hop]
+    return json.dumps(policy), addresses
+
+
+def fill(proxy, phone, calls, **options):
+    up = [proxy.connect(phone, **options) for _ in range(calls)]
+    assert phone.send(**options).response().status in (486, 488)
+    return up
+
+
+def test_mlpp_lets_911_onto_a_full_link(start_proxy, way):
+    policy, addresses = on_loopback("mlpp")
+    proxy = start_proxy(policy, way=way)
+    phone = proxy.phone(addresses["public-gateway"])
+    fill(proxy, phone, 24)
+    for uri in EMERGENCIES:
+        proxy.connect(proxy.phone(), uri=uri)
+    proxy.passes(phone.send(uri=EMERGENCIES[0], body=sdp("audio", "video")))
+    proxy.settles(26, name="link")
+    assert not proxy.callee.requests("BYE")
+
+
+def test_mlpp_does_not_take_911_from_the_backbone_for_one_busy_line(start_proxy, way):
+    policy, addresses = on_loopback("mlpp")
+    proxy = start_proxy(policy, way=way)
+    backbone = proxy.phone(addresses["backbone"])
+    fill(proxy, backbone, 1)
+    for uri in EMERGENCIES * 5:
+        proxy.connect(backbone, uri=uri)
+    proxy.settles(1, name="lines")
+
+
+def test_carrier_sends_911_on_at_once_past_full_trunks_and_their_queue(start_proxy, way):
+    policy, addresses = on_loopback("carrier")
+    proxy = start_proxy(policy, way=way)
+    partner = proxy.phone(addresses["partner"])
+    fill(proxy, proxy.phone(addresses["transit"]), 114)
+    for _ in range(6):
+        proxy.connect(partner, "ets.0")
+    partner.send("ets.0").response(182)
+    phone = proxy.phone(addresses["mobile-core"])
+    for uri in EMERGENCIES:
+        proxy.connect(phone, uri=uri)
+    assert 182 not in [message.status for message in phone.heard]
+    proxy.settles(122, 1)
+
+
+def test_the_playground_lets_911_through_while_its_trunk_is_full(start_proxy, way):
+    proxy = start_proxy((SHIPPED / "etc/policy.yaml").read_text(), way=way)
+    fill(proxy, proxy.phone(), 2, uri="sip:trunk@example.com")
+    for uri in EMERGENCIES:
+        proxy.connect(proxy.phone(), uri=uri)
