@@ -15,7 +15,7 @@ _MOST_READS = 64  # for one message; with the default of 4, a large one can lose
 _INCLUDE = re.compile(r'^include_file "(.*)"$', re.MULTILINE)
 MODULES = (
     *("tm", "sl", "signaling", "rr", "maxfwd", "auth", "sipmsgops", "cfgutils", "cachedb_local"),
-    *("mqueue", "event_routing", "mi_script", "python"),
+    *("mqueue", "event_routing", "mi_script", "python", "textops"),
 )
 TLS_MODULES = ("proto_tls", "tls_openssl", "tls_mgm")
 

@@ -29,8 +29,18 @@ def find_peer(sender: Sender, policy: Policy) -> Peer | None:
     return policy.peers.at_address(sender.address)
 
 
+def may_assert(peer: Peer | None) -> bool:
+    """Whether its P-Asserted-Identity is believed, and its Priority-Verstat goes on."""
+    return bool(peer and peer.asserts_identity)
+
+
+def may_forward_identity(peer: Peer | None) -> bool:
+    """Whether its P-Asserted-Identity goes on."""
+    return bool(peer and (peer.asserts_identity or peer.forwards_identity))
+
+
 def verified_identities(request: Request, peer: Peer | None) -> tuple[Uri, ...]:
-    believed = request.asserted if peer and peer.asserts_identity else None
+    believed = request.asserted if may_assert(peer) else None
     identities = asserted_uris(believed) if believed else ()
     if request.sender.user and (user := parse_uri(request.sender.user)).scheme:
         return user, *identities
@@ -52,4 +62,7 @@ def emergency_callers(message: Message, request: Request, policy: Policy) -> tup
     # An emergency caller is never challenged, so From may be all there is. It grants
     # nothing: it only lets a PSAP that is verified anyway call that address back.
     sender, contact = (parse_uri(address_uri(message.first(name))) for name in ("from", "contact"))
-    return callback_names(*identify(request, policy).identities or (sender,), contact)
+    peer, identities = identify(request, policy)
+    if request.asserted and not may_assert(peer) and may_forward_identity(peer):
+        identities = (*(identities or (sender,)), *asserted_uris(request.asserted))
+    return callback_names(*identities or (sender,), contact)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rp_module.decision.dialled import Dialled
 from rp_module.decision.request import Attestation
-from rp_module.policy.model import Grant, Peer, Policy
+from rp_module.policy.model import AccessNumber, Grant, Peer, Policy
 
 
 class Standing(NamedTuple):
@@ -27,7 +27,8 @@ class StandIns(dict[Peer, Peer]):
         terms: tuple[object, ...] = (peer,)
         # A default or a rate would name the peer's own line as a reason.
         if not (peer.grant.default or peer.rate or peer.name in self._in_routes):
-            terms = peer.grant.allow, peer.treatment, peer.asserts_identity, peer.require_passport
+            identity = peer.asserts_identity, peer.forwards_identity
+            terms = peer.grant.allow, peer.treatment, peer.require_passport, *identity
         stand_in = self[peer] = self._by_terms.setdefault(terms, peer)
         return stand_in
 
@@ -35,7 +36,7 @@ class StandIns(dict[Peer, Peer]):
 class Case(NamedTuple):
     peer: Peer | None  # a stand-in
     standing: Standing
-    dialled: Dialled
+    dialled: Dialled  # by the Request-URI as it came
     can_be_challenged: bool
     has_asserted: bool
     method: str
@@ -47,6 +48,22 @@ class Case(NamedTuple):
     attestation: Attestation
     callee_called_emergency: bool
     over_rate: bool
+    callback_misspelt: bool = False
+    verstat: bool = False
+    hides_marks: bool = False
+    rewritten: tuple[Dialled, ...] = ()  # by what the script has made of the Request-URI
+
+    @property
+    def all_dialled(self) -> tuple[Dialled, ...]:
+        return self.dialled, *self.rewritten
+
+    @property
+    def dials_emergency(self) -> bool:
+        return any(dialled.emergency for dialled in self.all_dialled)
+
+    @property
+    def access(self) -> AccessNumber | None:
+        return next((dialled.access for dialled in self.all_dialled if dialled.access), None)
 
     @property
     def initial(self) -> bool:

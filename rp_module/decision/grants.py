@@ -29,11 +29,30 @@ def allowed_values(case: Case, policy: Policy) -> set[str]:
     allowed = set(case.attestation.values)
     if case.dialog_values:
         allowed |= up_to(case.dialog_values, policy)
-    if case.dialled.access and case.initial:
-        allowed |= up_to([case.dialled.access.value], policy)
+    if case.initial and (access := case.access):
+        allowed |= up_to([access.value], policy)
     for grant in grants_of(case):
         allowed |= grant.allow
     return allowed
+
+
+def callers_own(case: Case) -> set[str]:
+    """The values that rest on who the caller is, and not on this call's number or PASSporT."""
+    own = set(case.standing.grant.allow if case.standing.grant else ())
+    if case.peer and not case.peer.require_passport:
+        own |= case.peer.grant.allow
+    return own
+
+
+def per_call_values(policy: Policy) -> set[str]:
+    """The values that a call can gain by what it dials, as a callback, or by PASSporT."""
+    marks = policy.emergency.value, policy.callbacks.value
+    values = up_to([*filter(None, marks), *(each.value for each in policy.access_numbers)], policy)
+    for authority in policy.passport.authorities if policy.passport else ():
+        values |= authority.allow
+    for peer in policy.peers.all:
+        values |= peer.grant.allow if peer.require_passport else set()
+    return values
 
 
 def offered_values(case: Case, policy: Policy, own_only: bool = False) -> tuple[str, ...] | None:

@@ -45,11 +45,16 @@ class Judge:
         peer = find_peer(request.sender, self.policy)
         return offered_values(self._case(request, peer), self.policy)
 
-    def is_emergency(self, request_uri: str) -> bool:
-        return self._classify(request_uri).emergency
+    def is_emergency(self, *request_uris: str) -> bool:
+        return any(self._classify(uri).emergency for uri in request_uris)
+
+    def dials_otherwise(self, uri: str, known_uris: tuple[str, ...]) -> bool:
+        """Whether this Request-URI says something of the call that those do not."""
+        dialled = self._classify(uri)
+        return any(dialled) and dialled not in map(self._classify, known_uris)
 
     def _case(self, request: Request, peer: Peer | None) -> Case:
-        method, uri, sender, marks, requires, callback_mark, asserted, *rest = request
+        method, uri, sender, marks, requires, callback_mark, asserted, *rest, uris = request
         # The plain constructor of a named tuple would be a fifth of the whole decision's time.
         return tuple.__new__(
             Case,
@@ -64,6 +69,7 @@ class Judge:
                 requires,
                 callback_mark,
                 *rest,
+                tuple(map(self._classify, uris)),
             ),
         )
 

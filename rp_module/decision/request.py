@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from rp_module.sip.message import Message
-from rp_module.sip.priority import has_callback_mark, requires_priority
+from rp_module.sip.priority import claims_callback, has_callback_mark, requires_priority
 
 
 class Sender(NamedTuple):
@@ -26,17 +26,21 @@ class Attestation(NamedTuple):
 
 class Request(NamedTuple):
     method: str
-    uri: str
+    uri: str  # as it came
     sender: Sender
     marks: str = ""  # the Resource-Priority lines, joined by commas
     requires: bool = False
-    callback_mark: bool = False
+    callback_mark: bool = False  # in any spelling that a next hop might honour
     asserted: str | None = None  # the P-Asserted-Identity lines, believed or not
     in_dialog: bool = False
     dialog_values: tuple[str, ...] | None = None  # None: no proof of a dialog through here
     attestation: Attestation = Attestation()
     callee_called_emergency: bool = False
     over_rate: bool = False
+    callback_misspelt: bool = False  # it has the mark, but not as RFC 7090 spells it
+    verstat: bool = False  # it has Priority-Verstat
+    hides_marks: bool = False
+    rewritten_uris: tuple[str, ...] = ()  # what the script has since made of `uri`
 
 
 class _Token(Protocol):
@@ -57,15 +61,21 @@ def attest(tokens: Sequence[_Token]) -> Attestation:
     )
 
 
-def read_request(message: Message, sender: Sender, in_dialog: bool = False) -> Request:
-    asserted = "p-asserted-identity"
+def read_request(
+    message: Message, sender: Sender, in_dialog: bool = False, rewritten_uris: tuple[str, ...] = ()
+) -> Request:
+    asserted, callback_mark = "p-asserted-identity", has_callback_mark(message)
     return Request(
-        message.method,
-        message.uri,
-        sender,
-        message.joined("resource-priority"),
-        requires_priority(message),
-        has_callback_mark(message),
-        message.joined(asserted) if asserted in message.fields else None,
-        in_dialog,
+        method=message.method,
+        uri=message.uri,
+        sender=sender,
+        marks=message.joined("resource-priority"),
+        requires=requires_priority(message),
+        callback_mark=callback_mark,
+        asserted=message.joined(asserted) if asserted in message.fields else None,
+        in_dialog=in_dialog,
+        callback_misspelt=callback_mark and not claims_callback(message),
+        verstat="priority-verstat" in message.fields,
+        hides_marks=message.hides_marks,
+        rewritten_uris=rewritten_uris,
     )

@@ -17,8 +17,12 @@ def choose_route(
             and (match.namespaces is None or namespace in match.namespaces)
             and (match.at_least is None or rank >= match.at_least)
             and (match.peers is None or peer in match.peers)
-            and (match.prefixes is None or case.dialled.route_prefix.startswith(match.prefixes))
+            and (match.prefixes is None or _dials(case, match.prefixes))
             and (match.methods is None or case.method in match.methods)
         ):
             return route
     return None
+
+
+def _dials(case: Case, prefixes: tuple[str, ...]) -> bool:
+    return any(dialled.route_prefix.startswith(prefixes) for dialled in case.all_dialled)

@@ -2,9 +2,10 @@
 
 from operator import attrgetter
 
+from rp_module.decision.caller import may_assert, may_forward_identity
 from rp_module.decision.case import Case
 from rp_module.decision.dialled import EMERGENCY_METHODS
-from rp_module.decision.grants import allowed_values, grants_of, offered_values
+from rp_module.decision.grants import allowed_values, callers_own, grants_of, offered_values
 from rp_module.decision.routes import choose_route
 from rp_module.decision.verdict import Decision, Outcome, Reason, Refusal
 from rp_module.policy.model import UNMARKED_RANK, Level, Policy
@@ -44,9 +45,7 @@ class _Ruling:
         self.outcome: Outcome = "accepted"
         self.reasons: list[Reason] = []
         self.initial = case.initial
-        self.emergency = (
-            self.initial and case.dialled.emergency and case.method in EMERGENCY_METHODS
-        )
+        self.emergency = self.initial and case.dials_emergency and case.method in EMERGENCY_METHODS
         self.callback = self.initial and case.callback_mark and self.vouched_callback()
         self.may_refuse = self.initial and not self.emergency and not self.callback
 
@@ -78,9 +77,9 @@ class _Ruling:
         values, granted_values = tuple(self.values.values()), tuple(map(_VALUE, granted))
         rewrites = bool(self.marking.malformed) or self.values != self.marking.spellings
         counted_as = asked if asked and (not level or asked.rank > level.rank) else level
-        marked_by_dialling = self.emergency or bool(self.initial and case.dialled.access)
+        marked_by_dialling = self.emergency or bool(self.initial and case.access)
         drops_callback_mark = case.callback_mark and not self.callback
-        drops_asserted = case.has_asserted and not (case.peer and case.peer.asserts_identity)
+        drops_asserted = case.has_asserted and not may_forward_identity(case.peer)
         # By position: with so many keywords, Python would build a dictionary for the call.
         return Decision(
             self.outcome,
@@ -99,6 +98,8 @@ class _Ruling:
             case.peer,
             route,
             tuple(self.reasons),
+            case.verstat and not may_assert(case.peer),
+            self.initial and not callers_own(case).issuperset(granted_values),
         )
 
     def understood(self) -> list[Level]:
@@ -116,7 +117,7 @@ class _Ruling:
 
     def vouched_callback(self) -> bool:
         case, callbacks = self.case, self.policy.callbacks
-        if not (case.standing.is_psap or case.attestation.callback):
+        if case.callback_misspelt or not (case.standing.is_psap or case.attestation.callback):
             return False
         return case.callee_called_emergency or not callbacks.require_recent_call
 
@@ -124,6 +125,10 @@ class _Ruling:
         faulty = bool(self.marking.malformed)
         if faulty:
             self.note("malformed values give no priority", self.origin("malformed"), "malformed")
+        if self.case.hides_marks:
+            faulty = True
+            text = "its line ends or header names are ambiguous, so all its marks are removed"
+            self.note(text, self.origin("malformed"), "malformed")
         faulty |= self.remove_lone_wps("malformed")
         if faulty and self.may_refuse and self.treatment.malformed == "reject":
             raise _RefusedError("malformed", Refusal(400, "Malformed Resource-Priority"))
@@ -213,7 +218,7 @@ class _Ruling:
 
     def insert(self) -> None:
         levels = self.policy.levels
-        if access := self.case.dialled.access:
+        if access := self.case.access:
             wanted = levels[access.value]
             for level in self.understood():
                 if level.namespace == wanted.namespace and level.rank < wanted.rank:

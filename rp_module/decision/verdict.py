@@ -47,6 +47,8 @@ class Decision(NamedTuple):
     peer: Peer | None
     route: Route | None
     reasons: tuple[Reason, ...]
+    drops_verstat: bool
+    per_call: bool  # it has a value for this call's sake, which lasts only as long as its dialog
 
     @property
     def protected(self) -> bool:

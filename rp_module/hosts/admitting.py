@@ -1,7 +1,5 @@
 """Asks the ledger for a call's place, and has it relayed, held or refused accordingly."""
 
-import time
-
 from rp_module.admission.ledger import Claim, State, Verdict
 from rp_module.hosts.answers import no_room
 from rp_module.hosts.dialog import Dialog, call_key_of
@@ -36,7 +34,10 @@ class Admitting:
     def _admit(self, message: Message, plan: Plan) -> Next:
         runtime, host, policy = self._runtime, self._host, self._runtime.policy
         pool = policy.pools.get(plan.pool)
-        dialog = Dialog.of_invite(message, host.flow(), host.transaction())
+        dialog = Dialog.of_invite(message, host.flow(), host.transaction())._replace(
+            per_call_values=",".join(plan.granted) if plan.per_call else "",
+            protection=plan.protection,
+        )
         claim = Claim(
             call_key_of(message),
             ascii(dialog.call_id[:100])[1:-1][:200],
@@ -48,7 +49,7 @@ class Admitting:
             plan.callers,
             dialog.pack(),
         )
-        now = time.time()
+        now = runtime.ledger.now()
         deadline = now + policy.sessions.ring_timeout
         verdict = runtime.ledger.admit(
             claim, now, deadline, may_wait=plan.stage == "judged" or bool(plan.labels)
@@ -58,8 +59,8 @@ class Admitting:
             if state is None:
                 return self._admit(message, plan)
             if state is not State.RINGING and not policy.monitor:
-                # Its call is answered or waiting already: two calls must not share one place.
-                runtime.count_settled(plan.labels, "blocked")
+                # Two calls must not share one place.
+                runtime.count_settled(plan, "blocked")
                 host.reply(482, "Loop Detected", "", stateful=True)
                 return Next.STOP
         elif verdict is Verdict.FULL:
@@ -70,24 +71,25 @@ class Admitting:
             if policy.monitor:
                 what = "would be queued" if verdict is Verdict.QUEUE else "would preempt"
                 runtime.journal.write("notice", what, call_id=dialog.call_id, given=plan.value)
-                return self._relaying.send(message, plan._replace(pool="", callers=()))
-            return self._holding.for_place(message, plan, claim, now, verdict is Verdict.QUEUE)
+                return self._relaying.send(message, plan.outside_the_ledger())
+            return self._holding.for_place(message, plan, claim, now)
         self.note_place(message, plan)
         return self._relaying.send(message, plan)
 
     def refuse(self, message: Message, plan: Plan, outcome: str) -> Next:
         runtime = self._runtime
-        runtime.count_settled(plan.labels, outcome)
+        runtime.count_settled(plan, outcome)
         runtime.journal.write(
-            "notice",
+            "warning" if plan.protection else "notice",
             f"would be {outcome}" if runtime.policy.monitor else outcome,
             call_id=message.first("call-id"),
             asked=message.joined("resource-priority"),
             given=plan.value,
             reason=f"no room in pool {plan.pool}",
+            **({"kind": plan.protection} if plan.protection else {}),
         )
         if runtime.policy.monitor:
-            return self._relaying.send(message, plan._replace(pool="", callers=(), labels=()))
+            return self._relaying.send(message, plan.outside_the_ledger()._replace(labels=()))
         answer = no_room(runtime.policy.pools.get(plan.pool))
         if outcome == "timeout":
             answer = 408, "Request Timeout", ""
@@ -103,7 +105,7 @@ class Admitting:
         return self._relaying.send(message, self._without_priority(plan))
 
     def _without_priority(self, plan: Plan) -> Plan:
-        plan = plan._replace(pool="", callers=())
+        plan = plan.outside_the_ledger()
         if plan.emergency or plan.stage == "sent" or self._runtime.policy.monitor:
             return plan
         self._host.remove_header(HEADER)

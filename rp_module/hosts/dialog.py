@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from rp_module.sip.message import Message, decode, encode
 from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses, uri_parameter
 
-_FORMAT = "1"
+_FORMAT = "2"  # format 1 ends before `per_call_values`
 _BETWEEN_INVITES = "\1"
 # Room for requests that were sent but not yet seen here (RFC 3261 section 12.2.2 allows gaps).
 _CSEQ_GAP = 10
@@ -20,6 +20,7 @@ class Outgoing(NamedTuple):
     next_hop: str
     socket: str
     headers: str
+    flow: str  # a URI for where that end's messages came from
 
 
 class Invite(NamedTuple):
@@ -57,6 +58,9 @@ class Dialog(NamedTuple):
     answered_at: str = "0"
     stage: str = "ringing"  # then answered, or expecting if the cfg watches for the ACK; confirmed
     unanswered_probes: str = "00"  # a digit each for the caller and the callee
+    per_call_values: str = ""  # r-values that it has only while it is up, joined by commas
+    early_callee: str = ""  # To of the latest provisional response
+    protection: str = ""  # emergency or callback, if it is one of them
 
     @classmethod
     def of_invite(cls, invite: Message, flow: tuple[str, str], handle: str) -> Self:
@@ -87,6 +91,39 @@ class Dialog(NamedTuple):
             stage=stage,
         )
 
+    def rung_by(self, response: Message, flow: tuple[str, str]) -> Self:
+        """With the early dialog of a provisional response, in place of any earlier one."""
+        early = self.answered_by(response, flow, 0, self.stage)
+        return early._replace(callee=self.callee, early_callee=early.callee)
+
+    def carries(self, request: Message, from_caller: bool, uri: str, next_hop: str) -> bool:
+        """Whether a request has this dialog's tags, and is on its way to the other end.
+
+        `uri` and `next_hop` are where the script is about to send it.
+        """
+        early = self.stage == "ringing"
+        tag = address_tag(self.early_callee if early else self.callee)
+        if not tag or tag != address_tag(request.first("to" if from_caller else "from")):
+            return False
+        if early and request.method == "INVITE":  # RFC 3261 section 14.1
+            return False
+        ours = self.to_callee("OPTIONS") if from_caller else self.to_caller("OPTIONS")
+        target = {destination(ours.uri), destination(ours.flow)}
+        route_set = set(map(_route_destination, self._route_set(from_caller)))
+        routes = split_addresses(request.joined("route"))
+        # The first are this proxy's own: two, where the call changes its socket here.
+        onward = [route for route in routes[:2] if ";rpriority=" not in route.lower()] + routes[2:]
+        return (
+            destination(uri) in target
+            and destination(next_hop) in target | route_set
+            and route_set.issuperset(map(_route_destination, onward))
+        )
+
+    def _route_set(self, to_callee: bool) -> list[str]:
+        if to_callee:
+            return _above_ours(split_addresses(self.callee_record_route), self.callee_socket)[::-1]
+        return split_addresses(self.caller_record_route)
+
     @property
     def invites(self) -> list[Invite]:
         entries = self.pending.split(_BETWEEN_INVITES) if self.pending else ()
@@ -111,20 +148,20 @@ class Dialog(NamedTuple):
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
-        return cls._make(decode(data).split("\0")[1:])
+        return cls(*decode(data).split("\0")[1:])
 
     def to_caller(self, method: str, headers: str = "") -> Outgoing:
-        routes = split_addresses(self.caller_record_route)
+        routes = self._route_set(to_callee=False)
         ends = self._ends(method, self.callee, self.caller, int(self.callee_cseq))
         flow = self.caller_source, self.caller_socket
         return _outgoing(method, self.caller_contact or self.caller, routes, flow, ends + headers)
 
     def to_callee(self, method: str, headers: str = "") -> Outgoing:
-        routes = _above_ours(split_addresses(self.callee_record_route), self.callee_socket)
+        routes = self._route_set(to_callee=True)
         ends = self._ends(method, self.caller, self.callee, int(self.caller_cseq))
         flow = self.callee_source, self.callee_socket
         target = self.callee_contact or self.callee
-        return _outgoing(method, target, routes[::-1], flow, ends + headers)
+        return _outgoing(method, target, routes, flow, ends + headers)
 
     def cancel(self, invite: Invite, headers: str) -> str:
         """The CANCEL that the caller might have sent (RFC 3261 section 9.1)."""
@@ -142,6 +179,16 @@ class Dialog(NamedTuple):
             f"To: <{address_uri(remote)}>;tag={address_tag(remote)}\r\n"
             f"Call-ID: {self.call_id}\r\nCSeq: {cseq} {method}\r\n"
         )
+
+
+def destination(uri: str) -> tuple[str, int | None]:
+    """The host and port that a request to this URI is sent to."""
+    parsed = parse_uri(uri)
+    return uri_parameter(parsed.parameters, "maddr") or parsed.host, parsed.port or 5060
+
+
+def _route_destination(route: str) -> tuple[str, int | None]:
+    return destination(address_uri(route))
 
 
 def _via_of(invite: Message) -> str:
@@ -165,7 +212,7 @@ def _outgoing(
     uris = [address_uri(route) for route in routes]
     next_hop = _reachable(uris[0] if uris else target, flow[0])
     route = "".join(f"Route: <{uri}>\r\n" for uri in uris)
-    return Outgoing(method, target, next_hop, flow[1], route + headers)
+    return Outgoing(method, target, next_hop, flow[1], route + headers, _uri_of(flow[0]))
 
 
 def _reachable(uri: str, source: str) -> str:
@@ -180,4 +227,9 @@ def _reachable(uri: str, source: str) -> str:
             use_flow = ipaddress.ip_address(host.strip("[]")).is_private
         except ValueError:
             use_flow = not host or host.endswith(".invalid")
-    return f"sip:{address};transport={transport}" if use_flow else uri
+    return _uri_of(source) if use_flow else uri
+
+
+def _uri_of(source: str) -> str:
+    transport, _, address = source.partition(":")
+    return f"sip:{address};transport={transport}"

@@ -2,13 +2,20 @@
 
 from collections.abc import Callable
 
+from rp_module import series
 from rp_module.decision.dialled import EMERGENCY_METHODS
 from rp_module.hosts.admitting import Admitting
 from rp_module.hosts.answers import preempted
 from rp_module.hosts.gate import Gate
 from rp_module.hosts.holding import Holding
 from rp_module.hosts.host import Next, Result
-from rp_module.hosts.marks import HEADER, remove_callback_mark, write_marks
+from rp_module.hosts.marks import (
+    HEADER,
+    erase_hidden_marks,
+    read_message,
+    remove_callback_mark,
+    write_marks,
+)
 from rp_module.hosts.passports import Passports
 from rp_module.hosts.places import Places
 from rp_module.hosts.plan import Plan, dump_plan, load_plan
@@ -28,7 +35,7 @@ class Engine:
         places = Places(runtime)
         self._gate = Gate(runtime, self.passports)
         self._relaying = Relaying(runtime, self.passports, places)
-        self._holding = Holding(runtime, self._relaying)
+        self._holding = Holding(runtime, places, self._relaying)
         self._admitting = Admitting(runtime, places, self._holding, self._relaying)
         self._sequels = Sequels(runtime, places)
 
@@ -46,6 +53,14 @@ class Engine:
 
     def forward(self) -> Next:
         return self._guarded("request", self._forward, sequel=True)
+
+    def reconsider(self, value: str) -> Next:
+        """The cfg has settled a request with this r-value, and the script has since rewritten
+        its Request-URI to one that may not be ordinary."""
+        counted = (*series.value_labels(value), "accepted")
+        return self._guarded(
+            "request", lambda message: self._request(message, Plan(counted=counted))
+        )
 
     def unsent(self) -> Next:
         """The relay that the host was asked for has failed."""
@@ -78,7 +93,7 @@ class Engine:
             self.runtime.refresh()
             if not sequel:
                 self.runtime.begin_request()
-            return step(self._host.message())
+            return step(read_message(self._host))
         except Exception as error:
             try:
                 self.runtime.fail(stage, error)
@@ -92,7 +107,9 @@ class Engine:
         host, policy = self._host, self.runtime.policy
         host.remove_header(HEADER)
         host.remove_header("P-Asserted-Identity")
-        message = host.message()
+        host.remove_header("Priority-Verstat")
+        message = read_message(host)
+        erase_hidden_marks(host, message)
         remove_callback_mark(host, message)
         if message.status:
             return
@@ -109,10 +126,11 @@ class Engine:
                     break
 
     def _is_emergency(self, message: Message) -> bool:
-        return message.method in EMERGENCY_METHODS and self.runtime.judge.is_emergency(message.uri)
+        uris = message.uri, *self._gate.rewritten_uris(message)
+        return message.method in EMERGENCY_METHODS and self.runtime.judge.is_emergency(*uris)
 
-    def _request(self, message: Message) -> Next:
-        judged = self._gate.judge(message)
+    def _request(self, message: Message, earlier: Plan | None = None) -> Next:
+        judged = self._gate.judge(message, earlier=earlier)
         return self._carry_out(message, judged[0]) if judged else Next.STOP
 
     def _judge(self, message: Message) -> Next:
@@ -133,6 +151,8 @@ class Engine:
             return Next.GO_ON
         if plan.stage == "judged":
             self._host.remember(_DONE)  # unless more is to come, which replaces this
+            if not plan.awaits and self._gate.is_outdated(message, plan):
+                return self._request(message, plan)
         return self._carry_out(message, plan)
 
     def _carry_out(self, message: Message, plan: Plan) -> Next:
@@ -163,7 +183,7 @@ class Engine:
     def _resumed(self, message: Message, how: str) -> Next:
         plan = load_plan(self._host.recall()) or Plan(stage="waited")
         if how == "judge":
-            judged = self._gate.judge(message, resumed=True)
+            judged = self._gate.judge(message, resumed=True, earlier=plan)
             return self._carry_out(message, judged[0]) if judged else Next.STOP
         if how == "admitted":
             self._admitting.note_place(message, plan)
@@ -173,7 +193,7 @@ class Engine:
         if how == "cancelled":
             return self._relaying.unsent(message, plan._replace(hops=()))
         if how == "preempted":
-            self.runtime.count_settled(plan.labels, "blocked")
+            self.runtime.count_settled(plan, "blocked")
             self._host.reply(*preempted(self.runtime.policy.pools.get(plan.pool)), stateful=True)
             return Next.STOP
         return self._admitting.refuse(message, plan, how)

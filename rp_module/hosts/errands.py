@@ -1,15 +1,18 @@
 """What the timer process does to calls: resume, remind, preempt, probe and give up."""
 
-import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from rp_module import series
-from rp_module.admission.ledger import Event, Happening, Session, State
+from rp_module.admission.ledger import Claim, Event, Happening, Session, State
 from rp_module.hosts.answers import preempted, preemption_reason
-from rp_module.hosts.dialog import Dialog, Invite
+from rp_module.hosts.dialog import Dialog, Invite, Outgoing
+from rp_module.hosts.holding import NAMED
 from rp_module.hosts.host import TimerHost
+from rp_module.hosts.names import NameChecks, is_named
+from rp_module.hosts.relaying import LONGEST_RINGING
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.self_request import SelfRequest
 from rp_module.hosts.transactions import invite_key
@@ -27,10 +30,21 @@ _RESUMPTIONS = {
 _TIMED_OUT = 408, "Request Timeout", ""
 
 
+class Resumption(NamedTuple):
+    handle: str
+    how: str
+    claim: Claim | None
+
+
 class Errands:
     """They are run in the order given, so a victim is told before its preemptor goes on."""
 
-    def __init__(self, runtime: Runtime, host: TimerHost) -> None:
+    def __init__(
+        self, runtime: Runtime, host: TimerHost, hand_over: Callable[[object], bool] | None = None
+    ) -> None:
+        """`hand_over` has another process call `do_job`, where this one would wait for DNS."""
+        self._hand_over = hand_over
+        self.names = NameChecks()
         self._runtime = runtime
         self._host = host
         self._waiting: deque[Errand] = deque()
@@ -51,7 +65,15 @@ class Errands:
         return bool(self._waiting)
 
     def resume(self, handle: str, how: str, session: Session | None = None) -> None:
-        self._waiting.append(partial(self._resume, handle, how, session))
+        resumption = Resumption(handle, how, session.claim if session else None)
+        self._waiting.append(partial(self._resume, resumption))
+
+    def do_job(self, job: object) -> None:
+        if isinstance(job, Resumption):
+            self._resume_here(job)
+        elif isinstance(job, list):
+            for request in job:
+                self._host.send(request)
 
     def take_resumption(self) -> str:
         """What is to become of the request that is being resumed."""
@@ -70,15 +92,15 @@ class Errands:
         elif event.happening is Happening.PREEMPTED:
             self._preempt(event)
         elif event.happening is Happening.REMIND:
-            self._waiting.append(partial(self._host.answer, session.handle, 182, "Queued", ""))
+            handle = session.handle.removeprefix(NAMED)
+            self._waiting.append(partial(self._host.answer, handle, 182, "Queued", ""))
         else:
             self._waiting.append(partial(self._check, session.claim.key))
 
     def end_stray(self, dialog: Dialog, pool: str) -> None:
         """Accept a 2xx that has no place, and hang up at once (RFC 3261 section 15)."""
         reason = preemption_reason(self._runtime.policy.pools.get(pool)) if pool else ""
-        self._host.send(dialog.to_callee("ACK"))
-        self._host.send(dialog.to_callee("BYE", reason))
+        self._send(dialog.to_callee("ACK"), dialog.to_callee("BYE", reason))
         if not self._host.drops_stray_answers:
             self._answers_passed.append(dialog)
 
@@ -89,7 +111,7 @@ class Errands:
             return
         dialog = Dialog.unpack(session.claim.data)
         if not alive:
-            self._give_up(session, dialog, "one end no longer knows the call")
+            self._give_up(session, dialog, "one end no longer knows the call", is_over=True)
             return
         counts = (
             "0" + dialog.unanswered_probes[1] if leg == 0 else dialog.unanswered_probes[0] + "0"
@@ -100,14 +122,43 @@ class Errands:
         level = self._runtime.policy.levels.get(session.claim.value)
         return level is None or level.algorithm == "queue"
 
-    def _resume(self, handle: str, how: str, session: Session | None) -> None:
+    def _send(self, *requests: Outgoing) -> None:
+        """Requests to one end, in order. Where its name does not resolve, they follow its flow."""
+
+        def send(resolves: bool) -> None:
+            if not resolves:
+                self.do_job([request._replace(next_hop=request.flow) for request in requests])
+            elif not self._hand_over:
+                self.do_job(list(requests))
+            elif not self._hand_over(list(requests)):
+                send(resolves=False)
+
+        if is_named(requests[0].next_hop):
+            self.names.check(
+                requests[0].next_hop, lambda ok: self._waiting.append(partial(send, ok))
+            )
+        else:
+            self.do_job(list(requests))
+
+    def _resume(self, resumption: Resumption) -> None:
+        relays = resumption.how in ("admitted", "unplaced", "judge")
+        if not (relays and self._hand_over and resumption.handle.startswith(NAMED)):
+            self._resume_here(resumption)
+        elif not self._hand_over(resumption):
+            self._resume_here(resumption._replace(how="cancelled"))
+
+    def _resume_here(self, resumption: Resumption) -> None:
+        runtime, (handle, how, claim) = self._runtime, resumption
+        if claim:
+            with runtime.forks_lock(claim.key):
+                pass  # its worker has now suspended it
         self._resumption = how
-        self._host.resume(handle)
-        if self.take_resumption() and session:
+        self._host.resume(handle.removeprefix(NAMED))
+        if self.take_resumption() and claim:
             # The request has been cancelled in the meantime.
-            self._runtime.count_cancelled(session.claim.value)
+            runtime.count_cancelled(claim)
             if how == "admitted":
-                self._runtime.ledger.release(session.claim.key, time.time())
+                runtime.ledger.release(claim.key, runtime.ledger.now())
 
     def _preempt(self, event: Event) -> None:
         runtime, session, claim = self._runtime, event.session, event.session.claim
@@ -134,12 +185,13 @@ class Errands:
     def _hang_up(self, dialog: Dialog, headers: str = "") -> None:
         # Each BYE is built from our own record, so no answer to one can take the other away.
         try:
+            requests = [dialog.to_callee("BYE", headers)]
             if self._lacks_ack(dialog):
                 self._runtime.stop_expecting_ack(dialog)
-                self._host.send(dialog._replace(caller_cseq=dialog.invite_cseq).to_callee("ACK"))
-            self._host.send(dialog.to_callee("BYE", headers))
+                requests.insert(0, dialog._replace(caller_cseq=dialog.invite_cseq).to_callee("ACK"))
+            self._send(*requests)
         finally:
-            self._host.send(dialog.to_caller("BYE", headers))
+            self._send(dialog.to_caller("BYE", headers))
 
     def _cut_off(self, dialog: Dialog, answer: tuple[int, str, str]) -> list[Errand]:
         """End a ringing call. The callee's CANCEL gets the same headers as the caller's answer."""
@@ -156,7 +208,7 @@ class Errands:
         for stray in self._answers_passed:
             if (stray.call_id, stray.invite_cseq) == (dialog.call_id, dialog.invite_cseq):
                 # The callee's 2xx has reached the caller, so only a BYE can end the call now.
-                self._host.send(dialog._replace(callee=stray.callee).to_caller("BYE", answer[2]))
+                self._send(dialog._replace(callee=stray.callee).to_caller("BYE", answer[2]))
                 return
         note = self._runtime.transactions.get(invite_key(dialog, invite))
         if not (note and note.failed):  # else a quick callee's 487 has already brought it about
@@ -164,7 +216,7 @@ class Errands:
 
     def _check(self, key: str) -> None:
         """A session's deadline has passed."""
-        runtime, now = self._runtime, time.time()
+        runtime, now = self._runtime, self._runtime.ledger.now()
         timers = runtime.policy.sessions
         with runtime.forks_lock(key):
             session = runtime.ledger.get(key)
@@ -175,21 +227,23 @@ class Errands:
                 runtime.ledger.release(key, now)
                 return
         end = session.since + timers.max_duration
+        only_followed = not (session.claim.pool or session.claim.callers)
         if session.state is State.RINGING:
-            limit = session.since + timers.ring_timeout
+            ringing = timers.ring_timeout if session.claim.pool else LONGEST_RINGING
+            limit = session.since + ringing
             if now >= limit:
                 self._give_up(session, dialog, "no answer, or no failure route calls RP_FAILURE")
             else:
                 runtime.ledger.update(key, min(limit, now + timers.first_check))
-        elif self._lacks_ack(dialog):
+        elif self._lacks_ack(dialog) and not only_followed:
             limit = float(dialog.answered_at) + timers.ack_timeout
             if now >= limit:
                 self._give_up(session, dialog, "its 2xx was never acknowledged")
             else:
                 runtime.ledger.update(key, min(limit, now + timers.first_check))
         elif now >= end:
-            self._give_up(session, dialog, "it has lasted sessions.max_duration")
-        elif not timers.probe or runtime.policy.monitor:
+            self._give_up(session, dialog, "it has lasted sessions.max_duration", is_over=True)
+        elif only_followed or not timers.probe or runtime.policy.monitor:
             runtime.ledger.update(key, end)
         elif now < float(dialog.answered_at) + timers.probe:
             runtime.ledger.update(key, min(end, float(dialog.answered_at) + timers.probe))
@@ -200,8 +254,8 @@ class Errands:
             pause = timers.probe if counts == "11" else min(timers.probe, _PROBE_PATIENCE)
             data = dialog._replace(unanswered_probes=counts, stage="confirmed").pack()
             runtime.ledger.update(key, min(end, now + pause), data)
-            self._host.send(dialog.to_caller("OPTIONS"))
-            self._host.send(dialog.to_callee("OPTIONS"))
+            self._send(dialog.to_caller("OPTIONS"))
+            self._send(dialog.to_callee("OPTIONS"))
 
     def _lacks_ack(self, dialog: Dialog) -> bool:
         watcher = self._runtime.shortcut_host
@@ -209,9 +263,11 @@ class Errands:
             return watcher.awaits_ack(dialog.call_id)
         return dialog.stage == "answered"
 
-    def _give_up(self, session: Session, dialog: Dialog, reason: str) -> None:
+    def _give_up(
+        self, session: Session, dialog: Dialog, reason: str, is_over: bool = False
+    ) -> None:
         runtime, claim = self._runtime, session.claim
-        if runtime.ledger.release(claim.key, time.time()) is None:
+        if runtime.ledger.release(claim.key, runtime.ledger.now()) is None:
             return
         runtime.journal.write("notice", "given up", call_id=claim.call_id, reason=reason)
         # The proxy never ends an emergency call; it only stops counting it.
@@ -221,8 +277,18 @@ class Errands:
                 key = invite_key(dialog, invite)
                 if note := runtime.transactions.get(key):
                     runtime.transactions.put(key, note._replace(place=""))
+            if not is_over:
+                self._follow_on(session, dialog)
             return
         if session.state is State.ANSWERED:
             self._hang_up(dialog)
         else:
             self._waiting.extend(self._cut_off(dialog, _TIMED_OUT))
+
+    def _follow_on(self, session: Session, dialog: Dialog) -> None:
+        """A call that is no longer counted keeps its values for as long as it may be up."""
+        ledger, answered = self._runtime.ledger, session.state is State.ANSWERED
+        claim = session.claim._replace(pool="", callers=() if answered else session.claim.callers)
+        if claim != session.claim and (dialog.per_call_values or claim.callers):
+            ledger.admit(claim, ledger.now(), ledger.now())
+            ledger.update(claim.key, None, answered=answered)

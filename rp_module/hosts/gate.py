@@ -7,8 +7,9 @@ from rp_module.decision.caller import callback_names, emergency_callers
 from rp_module.decision.request import Request, read_request
 from rp_module.decision.verdict import Decision, Refusal
 from rp_module.hosts.answers import SUPPORTED, accept_header
+from rp_module.hosts.credentials import believed_sender
 from rp_module.hosts.host import Result
-from rp_module.hosts.marks import HEADER, remove_unbelieved
+from rp_module.hosts.marks import HEADER, erase_hidden_marks, remove_unbelieved
 from rp_module.hosts.passports import Findings, Passports
 from rp_module.hosts.plan import Plan
 from rp_module.hosts.report import report
@@ -21,6 +22,7 @@ from rp_module.sip.uri import address_uri, parse_uri, split_addresses
 _MOST_PROVEN = 1024
 _NO_TOKENS = Findings()
 _SHED = Refusal(503, "Service Unavailable")
+_AMBIGUOUS = Refusal(400, "Ambiguous Header")
 
 
 class Gate:
@@ -30,21 +32,27 @@ class Gate:
         self._passports = passports
         self._proven: set[int] = set()
 
-    def judge(self, message: Message, resumed: bool = False) -> tuple[Plan, Decision] | None:
-        """None if the request has been refused."""
+    def judge(
+        self, message: Message, resumed: bool = False, earlier: Plan | None = None
+    ) -> tuple[Plan, Decision] | None:
+        """None if the request has been refused. `earlier` is a plan that this one replaces."""
         runtime, host, policy = self._runtime, self._host, self._runtime.policy
-        request = read_request(message, host.sender())
+        uris = self.rewritten_uris(message, earlier)
+        request = read_request(message, believed_sender(host, message), rewritten_uris=uris)
+        untouched = not (resumed or earlier)
         findings = _NO_TOKENS
         if "identity" in message.fields and (request.marks or request.callback_mark):
             findings = self._passports.examine(message, request)
             request = request._replace(attestation=findings.attestation)
         if request.callback_mark and policy.callbacks.require_recent_call:
             callee = callback_names(parse_uri(request.uri))
-            recent = runtime.ledger.had_emergency_call(callee, time.time())
+            recent = runtime.ledger.had_emergency_call(callee, runtime.ledger.now())
             request = request._replace(callee_called_emergency=recent)
         decision = runtime.judge.decide(request)
+        if untouched and not policy.monitor and not erase_hidden_marks(host, message):
+            decision = decision._replace(outcome="malformed", refusal=_AMBIGUOUS)
         floor = host.lowest_rank_served()
-        if findings.awaits and not (resumed or policy.monitor or floor or decision.refusal):
+        if findings.awaits and untouched and not (policy.monitor or floor or decision.refusal):
             host.publish(Result("pending", emergency=decision.emergency))
             # Only changes made before it is held last through a failover.
             host.remove_header(HEADER)
@@ -52,15 +60,21 @@ class Gate:
                 host, message, decision._replace(drops_callback_mark=request.callback_mark)
             )
             self._steer(message, decision._replace(route=None))
-            return Plan(awaits=findings.awaits), decision._replace(route=None)
+            return Plan(awaits=findings.awaits, rewritten_uris=uris), decision._replace(route=None)
         decision = self._within_limits(request, decision, floor)
 
         peer = decision.peer
         note = Note(",".join(decision.granted), peer.name if peer and peer.egress else "")
         first_time = runtime.transactions.put(transaction_key(message), note)
         plan = self._plan(message, request, decision, findings, note.peer)
-        if first_time:
-            self._account(message, request, decision, plan)
+        if earlier and not resumed:
+            self._uncount(earlier)
+            plan = self._account(message, request, decision, plan)
+        elif first_time:
+            plan = self._account(message, request, decision, plan)
+            if request.callback_mark:
+                result = "honoured" if decision.callback else "removed"
+                runtime.counters.add((series.CALLBACKS, result))
             if findings is not _NO_TOKENS:
                 self._passports.count(message, findings)
         else:
@@ -84,6 +98,9 @@ class Gate:
             plan = plan._replace(
                 marks=decision.values, restores_callback_mark=decision.callback, stage="waited"
             )
+        elif earlier:
+            host.remove_header(HEADER)
+            plan = plan._replace(marks=decision.values)
         else:
             if plan.marks is not None and "resource-priority" in message.fields:
                 host.remove_header(HEADER)
@@ -95,9 +112,22 @@ class Gate:
             self._note_proven(request)
         return plan, decision
 
+    def rewritten_uris(self, message: Message, earlier: Plan | None = None) -> tuple[str, ...]:
+        """What the script has made of the Request-URI, each time that it asked for a judgement."""
+        uris, uri = earlier.rewritten_uris if earlier else (), self._host.request_uri()
+        return uris if uri == message.uri or uri in uris else (*uris, uri)
+
+    def is_outdated(self, message: Message, plan: Plan) -> bool:
+        """Whether the script has since made a number of it that the policy knows."""
+        judge, uri = self._runtime.judge, self._host.request_uri()
+        return uri not in (message.uri, plan.retarget) and judge.dials_otherwise(
+            uri, (message.uri, *plan.rewritten_uris)
+        )
+
     def answer_options(self, message: Message) -> None:
         """RFC 4412 section 4.4."""
-        offers = self._runtime.judge.offers(read_request(message, self._host.sender()))
+        sender = believed_sender(self._host, message)
+        offers = self._runtime.judge.offers(read_request(message, sender))
         accept = accept_header(offers, message, self._host.flow()[0])
         self._host.reply(200, "OK", SUPPORTED + accept, stateful=False)
 
@@ -130,7 +160,7 @@ class Gate:
     ) -> Plan:
         policy, route = self._runtime.policy, decision.route
         if decision.refusal:
-            return Plan()
+            return Plan(emergency=decision.emergency, callback=decision.callback)
         per_branch = bool(decision.values) and bool(self._runtime.egress_peers)
         signs = bool(decision.granted and policy.passport and policy.passport.sign)
         invite = request.method == "INVITE"
@@ -143,7 +173,7 @@ class Gate:
         if decision.emergency and policy.callbacks.require_recent_call:
             callers = emergency_callers(message, request, policy)
             if not invite:
-                self._runtime.ledger.note_emergency_contact(callers, time.time())
+                self._runtime.ledger.note_emergency_contact(callers, self._runtime.ledger.now())
         tokens: tuple[tuple[int, tuple[str, ...]], ...] = ()
         if findings.verifications:
             tokens = tuple((line, tuple(token.values)) for line, token in findings.verifications)
@@ -164,18 +194,25 @@ class Gate:
             callers if invite else (),
             (*series.level_labels(decision.counted_as), decision.outcome) if pool else (),
             peer,
+            per_call=decision.per_call,
+            followed=decision.per_call and invite,
+            rewritten_uris=request.rewritten_uris,
+            retarget=(route.retarget or "") if route else "",
         )
 
-    def _account(self, message: Message, request: Request, decision: Decision, plan: Plan) -> None:
-        counters = self._runtime.counters
-        if plan.labels:
-            counters.add_tentatively((series.REQUESTS, *plan.labels))
-        else:
-            labels = series.level_labels(decision.counted_as)
-            counters.add((series.REQUESTS, *labels, decision.outcome))
-        if request.callback_mark:
-            counters.add((series.CALLBACKS, "honoured" if decision.callback else "removed"))
+    def _account(self, message: Message, request: Request, decision: Decision, plan: Plan) -> Plan:
         report(self._runtime, message, request, decision)
+        if plan.labels:
+            self._runtime.counters.add_tentatively((series.REQUESTS, *plan.labels))
+            return plan
+        labels = series.level_labels(decision.counted_as)
+        self._runtime.count(labels, decision.outcome, plan.protection)
+        return plan._replace(counted=(*labels, decision.outcome))
+
+    def _uncount(self, plan: Plan) -> None:
+        self._runtime.counters.withdraw()
+        if plan.counted:
+            self._runtime.count(plan.counted, plan.counted[-1], plan.protection, by=-1)
 
     def _refuse(self, message: Message, request: Request, refusal: Refusal) -> None:
         if refusal.code == 407:

@@ -1,48 +1,66 @@
 """Suspends a request until the timer resumes it: for a place, or for a certificate."""
 
-from rp_module.admission.ledger import Claim
+from rp_module.admission.ledger import Claim, Verdict
 from rp_module.hosts.host import Next
+from rp_module.hosts.places import Places
 from rp_module.hosts.plan import Plan, dump_plan
 from rp_module.hosts.relaying import Relaying
 from rp_module.hosts.runtime import Runtime
 from rp_module.sip.message import Message
 
 _SPARE_SECONDS = 10.0  # our own limits end a wait first; the host's is the safety net
+NAMED = "~"  # before the handle of a request that the timer must not relay itself
 
 
 class Holding:
-    def __init__(self, runtime: Runtime, relaying: Relaying) -> None:
+    def __init__(self, runtime: Runtime, places: Places, relaying: Relaying) -> None:
         self._runtime = runtime
         self._host = runtime.host
+        self._places = places
         self._relaying = relaying
 
-    def for_place(
-        self, message: Message, plan: Plan, claim: Claim, now: float, queued: bool
-    ) -> Next:
+    def for_place(self, message: Message, plan: Plan, claim: Claim, now: float) -> Next:
         runtime = self._runtime
         pool = runtime.policy.pools.get(plan.pool)
-        seconds = pool.queue.timeout if pool and pool.queue else 0.0
-        if handle := self._hold(message, plan, seconds, queued):
+        seconds = _SPARE_SECONDS + (pool.queue.timeout if pool and pool.queue else 0.0)
+        if not (handle := self._prepare(message, plan)):
+            return Next.STOP
+        name, verdict = self._name(handle, plan), None
+        # The slot is taken before the 182 promises it. The lock keeps the timer from resuming
+        # the request before it is suspended.
+        with runtime.forks_lock(claim.key):
             try:
-                runtime.ledger.wait(claim, handle, now)
+                verdict = runtime.ledger.wait(claim, name, now)
             except Exception as error:
                 runtime.fail("admission", error)
-                runtime.inbox.post("unplaced", handle)
+            held = self._host.suspend(handle, seconds, queued=verdict is Verdict.QUEUE)
+        if verdict is None:
+            runtime.inbox.post("unplaced", name)
+        elif not held:
+            self._places.failed(message, linger=False)
         return Next.STOP
 
     def for_certificate(self, message: Message, plan: Plan) -> Next:
-        if handle := self._hold(message, plan, 0.0, queued=False):
-            self._runtime.inbox.post("certificate", handle, plan.awaits)
+        if handle := self._prepare(message, plan):
+            name = self._name(handle, plan)
+            if self._host.suspend(handle, _SPARE_SECONDS, queued=False):
+                self._runtime.inbox.post("certificate", name, plan.awaits)
         return Next.STOP
 
-    def _hold(self, message: Message, plan: Plan, seconds: float, queued: bool) -> str | None:
+    def _prepare(self, message: Message, plan: Plan) -> str | None:
         host = self._host
         if plan.stage == "judged":
             self._relaying.write_token(message, plan)
         self._runtime.counters.withdraw()
         host.remember(dump_plan(plan._replace(stage="waited")))
         host.watch(plan.per_branch, failure=True)
-        handle = host.suspend(seconds + _SPARE_SECONDS, queued)
+        handle = host.hold_handle()
         if handle is None:
-            self._runtime.count_settled(plan.labels, "cancelled")
+            self._runtime.count_settled(plan, "cancelled")
+            if host.is_cancelled():
+                host.reply(487, "Request Terminated", "", stateful=True)
         return handle
+
+    def _name(self, handle: str, plan: Plan) -> str:
+        """The policy's next hops are the operator's own names, and not a caller's."""
+        return NAMED + handle if not plan.hops and self._host.may_look_up_a_name() else handle

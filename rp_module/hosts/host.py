@@ -42,6 +42,15 @@ class Host(Protocol):
 
     def sender(self) -> Sender: ...
 
+    def user_is_checked(self) -> bool:
+        """Whether the sender's user was named by the include's own routes."""
+
+    def finds_headers(self) -> bool:
+        """False if it cannot parse one of them. It then removes none by name."""
+
+    def request_uri(self) -> str:
+        """As the script has left it."""
+
     def flow(self) -> tuple[str, str]:
         """Where it came from and where it arrived, each as transport:address:port."""
 
@@ -59,6 +68,10 @@ class Host(Protocol):
     def remove_header(self, name: str) -> None: ...
 
     def remove_header_line(self, name: str, value: str) -> None: ...
+
+    def erase_marks(self, message: Message) -> bool:
+        """Take out all that any parser could read as a mark. False if it could only do so by
+        leaving nothing of the message that a next hop could use."""
 
     def add_header(self, name: str, value: str) -> None: ...
 
@@ -92,6 +105,12 @@ class Host(Protocol):
     def limit_silence(self, seconds: float | None) -> None:
         """How long the next hop may take over its first response. None: the host's own limit."""
 
+    def allow_ringing(self, seconds: float) -> None:
+        """Let the INVITE that is about to be relayed go unanswered for this long."""
+
+    def may_look_up_a_name(self) -> bool:
+        """Whether the timer's own process would wait for DNS if it relayed this request."""
+
     def transaction(self) -> str:
         """Its handle, without spaces. The transaction is created if need be."""
 
@@ -103,8 +122,11 @@ class Host(Protocol):
     def failure_is_the_hops(self) -> bool:
         """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
 
-    def suspend(self, seconds: float, queued: bool) -> str | None:
-        """Hold the request for at least this long, after a 182 if `queued`. Returns its handle."""
+    def hold_handle(self) -> str | None:
+        """The name by which the timer can resume this request. None if it cannot be held."""
+
+    def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
+        """Hold it for at least this long, after a 182 if `queued`. False if it has ended."""
 
 
 class TimerHost(Protocol):

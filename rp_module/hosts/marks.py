@@ -1,13 +1,16 @@
 """Writes a decision's marks into the message."""
 
+import locale
 import socket
 import time
 
+from rp_module.decision.caller import may_assert, may_forward_identity
 from rp_module.decision.verdict import Decision
 from rp_module.hosts.host import Host
 from rp_module.policy.model import Peer, Policy
+from rp_module.sip.hidden import MARK_FIELDS
 from rp_module.sip.message import Message
-from rp_module.sip.priority import is_callback_mark
+from rp_module.sip.priority import has_callback_mark, is_callback_mark
 from rp_module.sip.uri import parse_uri, uri_parameter
 
 HEADER = "Resource-Priority"
@@ -32,6 +35,39 @@ def remove_unbelieved(host: Host, message: Message, decision: Decision) -> None:
         remove_callback_mark(host, message)
     if decision.drops_asserted_identity:
         host.remove_header("P-Asserted-Identity")
+    if decision.drops_verstat:
+        host.remove_header("Priority-Verstat")
+
+
+def remove_unbelieved_from_response(host: Host, message: Message, sender: Peer | None) -> None:
+    """RFC 3325 section 5 holds for responses too, and no response is a callback."""
+    if has_callback_mark(message):
+        remove_callback_mark(host, message)
+    if "p-asserted-identity" in message.fields and not may_forward_identity(sender):
+        host.remove_header("P-Asserted-Identity")
+    if "priority-verstat" in message.fields and not may_assert(sender):
+        host.remove_header("Priority-Verstat")
+
+
+def read_message(host: Host) -> Message:
+    """The message in hand. Marks that the host cannot remove by name count as hidden."""
+    message = host.message()
+    if not message.fields.keys().isdisjoint(MARK_FIELDS) and not host.finds_headers():
+        message.hide_marks()
+    return message
+
+
+def erase_hidden_marks(host: Host, message: Message) -> bool:
+    """False if the message cannot go on."""
+    if not message.hides_marks:
+        return True
+    # In a UTF-8 locale the host's regular expression would stop at a stray byte.
+    before = locale.setlocale(locale.LC_CTYPE)
+    locale.setlocale(locale.LC_CTYPE, "C")
+    try:
+        return host.erase_marks(message)
+    finally:
+        locale.setlocale(locale.LC_CTYPE, before)
 
 
 def peer_behind(uri: str, policy: Policy) -> Peer | None:

@@ -5,8 +5,9 @@ from email.utils import formatdate
 from typing import NamedTuple
 
 from rp_module import series
-from rp_module.decision.caller import find_peer
+from rp_module.decision.caller import find_peer, may_assert
 from rp_module.decision.request import Attestation, Request, attest
+from rp_module.hosts.credentials import believed_sender
 from rp_module.hosts.dialog import call_key_of
 from rp_module.hosts.plan import Plan
 from rp_module.hosts.runtime import Runtime
@@ -42,14 +43,14 @@ class Passports:
         runtime = self._runtime
         self._follow_policy()
         now = time.time()
-        emergency = runtime.judge.is_emergency(request.uri)
+        emergency = runtime.judge.is_emergency(request.uri, *request.rewritten_uris)
         found = examine(message, self._read_call(message, emergency), self._verifier, now)
         if runtime.policy.passport:
             lifetime = 2 * runtime.policy.passport.freshness
             key = call_key_of(message)
             for line, token in found.items():
                 if not token.failure and not runtime.ledger.first_use(
-                    token.digest, key, now, lifetime
+                    token.digest, key, runtime.ledger.now(), lifetime
                 ):
                     found[line] = Verification("replayed", "Another call used it.", token.values)
             return Findings(attest(list(found.values())), tuple(found.items()))
@@ -78,7 +79,9 @@ class Passports:
         if not plan.signs or self._signer is None:
             return
         call = self._read_call(message, plan.emergency, self._keeps_asserted(message))
-        if user := host.sender().user:  # From is only what a subscriber claims to be
+        if user := believed_sender(
+            host, message
+        ).user:  # From is only what a subscriber claims to be
             call = call._replace(origins=(parse_uri(user),))
         if plan.callback and not self._has_sph(message, plan, outgoing):
             covered -= {value for value in covered if namespace_of(value) == "esnet"}
@@ -105,7 +108,7 @@ class Passports:
         if "p-asserted-identity" not in message.fields:
             return False
         peer = find_peer(self._runtime.host.sender(), self._runtime.policy)
-        return bool(peer and peer.asserts_identity)
+        return may_assert(peer)
 
     def _follow_policy(self) -> None:
         passport = self._runtime.policy.passport

@@ -1,9 +1,8 @@
 """Follows each call that is in the ledger, from its admission to its end."""
 
-import time
-
 from rp_module.admission.ledger import Claim, Session, State
 from rp_module.hosts.dialog import Dialog, call_key_of
+from rp_module.hosts.dialog_token import Proof
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.transactions import transaction_key
 from rp_module.policy.model import Pool
@@ -23,18 +22,39 @@ def units_of(message: Message, pool: Pool | None) -> int:
     return 0 if media is None else max((pool.cost.get(medium, 1) for medium in media), default=1)
 
 
+def _address(dialog: Dialog) -> str:
+    return dialog.caller_source.partition(":")[2].rpartition(":")[0]
+
+
 class Places:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
 
     def join(self, claim: Claim, dialog: Dialog, deadline: float) -> State | None:
-        """Another INVITE of a known call: a fork, a spiral, a failover or a retry."""
+        """Another INVITE of a known call: a fork, a spiral, a failover or a retry.
+
+        RINGING if it shares the call's place, and None if it is to be admitted by itself.
+        """
         ledger = self._runtime.ledger
         with self._runtime.forks_lock(claim.key):
             session = ledger.get(claim.key)
-            if session is None or session.state is not State.RINGING:
-                return session.state if session else None
-            known = Dialog.unpack(session.claim.data)
+            if session is None:
+                return None
+            first, known = session.claim, Dialog.unpack(session.claim.data)
+            ringing = session.state is State.RINGING
+            alike = (first.value, first.protected) == (claim.value, claim.protected)
+            only_followed = not first.pool and (claim.pool or not ringing)
+            if only_followed or (ringing and not alike and not known.pending):
+                ledger.release(claim.key, ledger.now())
+                return None
+            if not ringing:
+                return session.state
+            # A spiral may lose its marks on the way. The caller's own second INVITE has no such
+            # excuse, and would inherit the rank of the first.
+            if not (alike or claim.protected) and _address(known) == _address(dialog):
+                return State.WAITING
+            if known.per_call_values != dialog.per_call_values:
+                known, dialog = (one._replace(per_call_values="") for one in (known, dialog))
             if known.invite_cseq == dialog.invite_cseq:
                 dialog = known.joined_by(dialog)
             return State.RINGING if ledger.update(claim.key, deadline, dialog.pack()) else None
@@ -47,7 +67,7 @@ class Places:
         return self._runtime.ledger.get(call_key_of(invite)) is None
 
     def failed(self, invite: Message, linger: bool) -> None:
-        runtime, key, now = self._runtime, call_key_of(invite), time.time()
+        runtime, key, now = self._runtime, call_key_of(invite), self._runtime.ledger.now()
         transaction = transaction_key(invite)
         if note := runtime.transactions.get(transaction):
             runtime.transactions.put(transaction, note._replace(failed="1"))
@@ -64,7 +84,7 @@ class Places:
                 runtime.ledger.update(key, now + _LINGER_SECONDS, dialog.pack())
             elif (ended := runtime.ledger.release(key, now)) and ended.state is State.WAITING:
                 # Had its turn come since it was read, the timer would count it.
-                runtime.count_cancelled(session.claim.value)
+                runtime.count_cancelled(session.claim)
 
     def cancelled(self, cancel: Message) -> None:
         """A host may end a held request without running its failure route."""
@@ -72,9 +92,38 @@ class Places:
         if session and session.state is State.WAITING and session.handle:
             self.failed(cancel, linger=False)
 
+    def rung(self, response: Message) -> None:
+        """A provisional response. An early dialog may carry the call's values too."""
+        runtime, key = self._runtime, call_key_of(response)
+        with runtime.forks_lock(key):
+            session = runtime.ledger.get(key)
+            if session and session.state is State.RINGING:
+                dialog = Dialog.unpack(session.claim.data)
+                if dialog.per_call_values and address_tag(response.first("to")):
+                    data = dialog.rung_by(response, runtime.host.flow()).pack()
+                    runtime.ledger.update(key, None, data)
+
+    def dialog_values(self, request: Message, proof: Proof) -> tuple[str, ...]:
+        """What a request may carry for the sake of the dialog that its token names."""
+        runtime, values = self._runtime, proof.values
+        doubtful = runtime.per_call_values.intersection(values) if proof.format_1 else set()
+        values = tuple(value for value in values if value not in doubtful)
+        if not proof.in_ledger:
+            return values
+        if not (found := self._find(request)):
+            return ()
+        session, dialog, from_caller = found
+        per_call = set(filter(None, dialog.per_call_values.split(",")))
+        if session.claim.value in doubtful:
+            per_call |= doubtful
+        host = runtime.host
+        if per_call and dialog.carries(request, from_caller, host.request_uri(), host.next_hop()):
+            return *values, *per_call
+        return values
+
     def answered(self, response: Message) -> bool:
         """A 2xx to INVITE or UPDATE. False if it sets up a call that holds no place."""
-        runtime, now = self._runtime, time.time()
+        runtime, now = self._runtime, self._runtime.ledger.now()
         ledger, key = runtime.ledger, call_key_of(response)
         invite = response.first("cseq").upper().endswith("INVITE")
         with runtime.forks_lock(key):
@@ -109,7 +158,7 @@ class Places:
 
     def within_dialog(self, request: Message) -> int | None:
         """None if there is no room for what it asks; else the units to go back to if it fails."""
-        runtime, now = self._runtime, time.time()
+        runtime, now = self._runtime, self._runtime.ledger.now()
         found = self._find(request)
         if found is None:
             return 0
@@ -147,7 +196,7 @@ class Places:
 
     def restore(self, request: Message, units: int) -> None:
         if found := self._find(request):
-            self._runtime.ledger.resize(found[0].claim.key, units, time.time())
+            self._runtime.ledger.resize(found[0].claim.key, units, self._runtime.ledger.now())
 
     def probed(self, response: Message) -> None:
         if (found := self._find(response)) and response.status >= 200:

@@ -25,10 +25,22 @@ class Plan(NamedTuple):
     awaits: str = ""  # the certificate without which it cannot be judged
     stage: str = "judged"  # then waited, if it was held; and sent
     units_before: int = 0  # of a session whose re-INVITE asks for more
+    per_call: bool = False  # its dialog's grant lasts only while it is up
+    followed: bool = False  # it is in the ledger for that reason, if for no other
+    rewritten_uris: tuple[str, ...] = ()  # the Request-URIs it was judged by, but for the first
+    retarget: str = ""  # the Request-URI that the policy has given it
+    counted: tuple[str, ...] = ()  # the labels that it has been counted under already
+
+    @property
+    def protection(self) -> str:
+        return "emergency" if self.emergency else "callback" if self.callback else ""
 
     @property
     def needs_ledger(self) -> bool:
-        return bool(self.pool or self.callers)
+        return bool(self.pool or self.callers or self.followed)
+
+    def outside_the_ledger(self) -> "Plan":
+        return self._replace(pool="", callers=(), followed=False)
 
 
 @lru_cache(256)

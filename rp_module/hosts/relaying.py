@@ -2,7 +2,7 @@
 
 from rp_module.decision.egress import towards
 from rp_module.hosts.answers import preempted
-from rp_module.hosts.dialog_token import make_token
+from rp_module.hosts.dialog_token import grant_text, make_token
 from rp_module.hosts.host import Next
 from rp_module.hosts.marks import peer_behind, write_marks
 from rp_module.hosts.passports import Passports
@@ -14,6 +14,10 @@ from rp_module.sip.priority import CALLBACK_MARK
 from rp_module.sip.rvalue import parse_marking
 
 SILENCE_SECONDS = 1.8  # leaves room, within 2 s, for the hosts' coarse timers
+# A PSAP may keep a caller waiting for half an hour and more, with nothing but a 180 or a 182.
+LONGEST_RINGING = 2 * 3600.0
+# Kamailio's timers jump when the wall clock does, so they get out of the way of our own.
+_BEYOND_RING_TIMEOUT = 24 * 3600.0
 
 
 class Relaying:
@@ -26,7 +30,7 @@ class Relaying:
     def send(self, message: Message, plan: Plan) -> Next:
         host = self._host
         if plan.labels:
-            self._runtime.count_settled(plan.labels, plan.labels[-1])
+            self._runtime.count_settled(plan, plan.labels[-1])
         if plan.stage == "judged":
             self.write_token(message, plan)
         if (
@@ -38,33 +42,43 @@ class Relaying:
             plan = plan._replace(marks=self._for_next_hop(plan), per_branch=False)
         if plan.stage != "sent" and not plan.per_branch:
             self._write(message, plan, plan.marks)
-        ours = bool(plan.hops) or plan.needs_ledger or plan.stage == "waited"
-        if plan.stage == "judged" and not (ours or plan.per_branch):
+        if plan.stage != "sent" and message.method == "INVITE":
+            self._allow_ringing(plan)
+        ours = bool(plan.hops or plan.pool or plan.callers) or plan.stage == "waited"
+        if plan.stage == "judged" and not (ours or plan.per_branch or plan.followed):
             return Next.GO_ON
         # Where what a resumed request is given lasts for one attempt, it stays at "waited".
         lasts = plan.stage == "judged" or host.resumed_changes_last
         plan = plan._replace(labels=(), stage="sent" if lasts else plan.stage)
         host.remember(dump_plan(plan))
         if not ours:
-            host.watch(plan.per_branch, failure=False)
+            host.watch(plan.per_branch, failure=plan.followed)
             return Next.GO_ON
         return self._relay(message, plan)
+
+    def _allow_ringing(self, plan: Plan) -> None:
+        policy = self._runtime.policy
+        if policy.monitor:
+            return
+        if plan.protection:
+            self._host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
+        elif plan.pool and self._runtime.whole_proxy:
+            self._host.allow_ringing(policy.sessions.ring_timeout + _BEYOND_RING_TIMEOUT)
 
     def _relay(self, message: Message, plan: Plan) -> Next:
         """Relayed from here, since a failure to send never reaches a failure route."""
         host = self._host
         if plan.hops:
             host.set_next_hop(plan.hops[0])
-            host.limit_silence(SILENCE_SECONDS if plan.hops[1:] else None)
+        if plan.hops[1:]:
+            host.limit_silence(SILENCE_SECONDS)
         host.watch(plan.per_branch, failure=True)
         return Next.STOP if host.relay() else self.unsent(message, plan)
 
     def unsent(self, message: Message, plan: Plan) -> Next:
         host = self._host
         if plan.hops[1:]:
-            plan = plan._replace(hops=plan.hops[1:])
-            host.remember(dump_plan(plan))
-            return self._relay(message, plan)
+            return self._relay(message, self._pass_over_hop(plan))
         if plan.needs_ledger:
             self._places.failed(message, linger=False)
         answer = (
@@ -72,6 +86,13 @@ class Relaying:
         )
         host.reply(*answer, "", stateful=True)
         return Next.STOP
+
+    def _pass_over_hop(self, plan: Plan) -> Plan:
+        plan = plan._replace(hops=plan.hops[1:])
+        self._host.remember(dump_plan(plan))
+        if not plan.hops[1:]:
+            self._host.limit_silence(None)  # there is nothing to gain by giving up on the last
+        return plan
 
     def branch(self, message: Message, plan: Plan) -> None:
         if plan.per_branch and plan.marks is not None:
@@ -92,8 +113,7 @@ class Relaying:
             host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
             return Next.STOP
         if plan.hops[1:] and host.failure_is_the_hops():
-            host.remember(dump_plan(plan._replace(hops=plan.hops[1:])))
-            host.set_next_hop(plan.hops[1])
+            host.set_next_hop(self._pass_over_hop(plan).hops[0])
             return Next.ROUTED
         if plan.needs_ledger:
             self._places.failed(message, linger=script_goes_on)
@@ -102,11 +122,14 @@ class Relaying:
             host.remember(dump_plan(plan._replace(hops=(), labels=())))
             if plan.hops:
                 host.set_next_hop(None)
+            if plan.hops[1:]:
+                host.limit_silence(None)
         return Next.GO_ON
 
     def write_token(self, message: Message, plan: Plan) -> None:
-        in_ledger = plan.needs_ledger or bool(plan.awaits)
-        token = make_token(self._runtime.secret, message.first("call-id"), plan.granted, in_ledger)
+        pending = bool(plan.awaits)
+        grant = grant_text(plan.granted, plan.needs_ledger or pending, plan.per_call or pending)
+        token = make_token(self._runtime.secret, message.first("call-id"), grant)
         self._host.add_record_route_parameters(token)
 
     def _write(self, message: Message, plan: Plan, marks: tuple[str, ...] | None) -> None:

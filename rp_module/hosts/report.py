@@ -8,12 +8,14 @@ from rp_module.sip.message import Message
 
 
 def report(runtime: Runtime, message: Message, request: Request, decision: Decision) -> None:
-    changed = decision.rewrites or decision.drops_asserted_identity
+    changed = decision.rewrites or decision.drops_asserted_identity or decision.drops_verstat
     if (decision.outcome == "accepted" and not changed) or not runtime.journal.has_room("notice"):
         return
     reasons = [reason.text for reason in decision.reasons]
     if decision.drops_asserted_identity:
         reasons.append("P-Asserted-Identity is not believed")
+    if decision.drops_verstat:
+        reasons.append("Priority-Verstat is not believed")
     if decision.outcome == "shed":
         reasons.append("overload")
     runtime.journal.always(

@@ -5,16 +5,18 @@ from functools import cached_property
 from pathlib import Path
 
 from rp_module import series
-from rp_module.admission.ledger import Ledger
+from rp_module.admission.ledger import Claim, Ledger
 from rp_module.admission.process_lock import KeyedLocks
 from rp_module.admission.rates import PeerRates
 from rp_module.admission.stores import open_ledger, preload_store
 from rp_module.counters import Counters
+from rp_module.decision.grants import per_call_values
 from rp_module.decision.judge import Judge
 from rp_module.hosts.dialog import Dialog
 from rp_module.hosts.host import Host
 from rp_module.hosts.inbox import Inbox
 from rp_module.hosts.journal import Journal
+from rp_module.hosts.plan import Plan
 from rp_module.hosts.shortcuts import ShortcutHost, Shortcuts
 from rp_module.hosts.transactions import Transactions
 from rp_module.policy.generation import GenerationError
@@ -26,7 +28,10 @@ from rp_module.state_dir import read_secret
 class Runtime:
     """Made once, before the fork. What must not cross a fork is opened on first use."""
 
-    def __init__(self, host: Host, state_dir: Path, shortcut_host: ShortcutHost | None) -> None:
+    def __init__(
+        self, host: Host, state_dir: Path, shortcut_host: ShortcutHost | None, whole_proxy: bool
+    ) -> None:
+        self.whole_proxy = whole_proxy  # no operator's script has set the host's timers
         self.shortcut_host = shortcut_host
         self.host = host
         self.state_dir = state_dir
@@ -52,6 +57,10 @@ class Runtime:
         """The workers follow the timer to a new policy, once it has prepared the cfg for that."""
         self._announced[0] = self.policy.generation
 
+    @property
+    def is_announced(self) -> bool:
+        return bool(self._announced[0])
+
     def take_published(self) -> None:
         try:
             policy = self._subscription.current()
@@ -69,6 +78,7 @@ class Runtime:
         self.policy = policy
         self.judge = Judge(policy)
         self.shortcuts = self.shortcut_host and Shortcuts(self.shortcut_host, self.judge)
+        self.per_call_values = per_call_values(policy)
         self.highest_rank = policy.top_rank - 1
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
 
@@ -81,15 +91,21 @@ class Runtime:
         if dialog.stage == "expecting" and self.shortcut_host:
             self.shortcut_host.forget_ack(dialog.call_id)
 
-    def count_settled(self, labels: tuple[str, ...], outcome: str) -> None:
-        """For a request that was counted tentatively under these labels, if it has any."""
-        if labels:
-            self.counters.withdraw()
-            self.counters.add((series.REQUESTS, labels[0], labels[1], outcome))
+    def count(self, labels: tuple[str, ...], outcome: str, protection: str, by: int = 1) -> None:
+        self.counters.add((series.REQUESTS, labels[0], labels[1], outcome), by)
+        if protection:
+            self.counters.add((series.EMERGENCY, protection, outcome), by)
 
-    def count_cancelled(self, value: str) -> None:
+    def count_settled(self, plan: Plan, outcome: str) -> None:
+        """For a request that was counted tentatively, if its plan still has those labels."""
+        if plan.labels:
+            self.counters.withdraw()
+            self.count(plan.labels, outcome, plan.protection)
+
+    def count_cancelled(self, claim: Claim) -> None:
         """For a request that ended while it was held."""
-        self.counters.add((series.REQUESTS, *series.value_labels(value), "cancelled"))
+        protection = Dialog.unpack(claim.data).protection
+        self.count(series.value_labels(claim.value), "cancelled", protection)
 
     @cached_property
     def counters(self) -> Counters:

@@ -1,21 +1,31 @@
 """What follows an initial request: its responses, and the requests within its dialog."""
 
+from rp_module.decision.caller import find_peer
 from rp_module.decision.egress import response_values, towards
 from rp_module.decision.request import read_request
 from rp_module.hosts.answers import no_room
-from rp_module.hosts.dialog_token import make_token, read_token
+from rp_module.hosts.credentials import believed_sender
+from rp_module.hosts.dialog_token import read_token
 from rp_module.hosts.host import Next
-from rp_module.hosts.marks import HEADER, peer_behind, remove_unbelieved, write_marks
+from rp_module.hosts.marks import (
+    HEADER,
+    erase_hidden_marks,
+    peer_behind,
+    remove_unbelieved,
+    remove_unbelieved_from_response,
+    write_marks,
+)
 from rp_module.hosts.places import Places
 from rp_module.hosts.plan import Plan, dump_plan
 from rp_module.hosts.report import report
 from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.transactions import Note, transaction_key
 from rp_module.policy.model import Peer
+from rp_module.sip.hidden import MARK_FIELDS
 from rp_module.sip.message import Message
 from rp_module.sip.uri import uri_parameter
 
-_JUDGED = frozenset({"resource-priority", "priority", "p-asserted-identity"})
+_JUDGED = frozenset(MARK_FIELDS)
 
 
 class Sequels:
@@ -29,14 +39,16 @@ class Sequels:
         method = message.method
         if method == "CANCEL":
             self._places.cancelled(message)
-        if (method == "INVITE" or not _JUDGED.isdisjoint(message.fields)) and not self._judge(
-            message
-        ):
+        if not self._erase_hidden_marks(message):
+            if method != "ACK":
+                host.reply(400, "Ambiguous Header", "", stateful=False)
+            return Next.STOP
+        marked = not _JUDGED.isdisjoint(message.fields)
+        if (method == "INVITE" or marked) and not self._judge(message):
             return self._refuse(message)
         if method == "NOTIFY" and (proof := read_token(runtime.secret, message)):
             # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
-            token = make_token(runtime.secret, message.first("call-id"), *proof)
-            host.add_record_route_parameters(token)
+            host.add_record_route_parameters(proof.text)
         if ";rpg=s" not in message.joined("route").lower():
             return Next.GO_ON
         try:
@@ -53,6 +65,11 @@ class Sequels:
 
     def response(self, message: Message) -> Next:
         runtime = self._runtime
+        if not self._erase_hidden_marks(message):
+            return Next.STOP
+        if not runtime.policy.monitor and not _JUDGED.isdisjoint(message.fields):
+            sender = find_peer(self._host.sender(), runtime.policy)
+            remove_unbelieved_from_response(self._host, message, sender)
         if "resource-priority" in message.fields and not runtime.policy.monitor:
             note = runtime.transactions.get(transaction_key(message, 1))
             if note is None:
@@ -64,18 +81,35 @@ class Sequels:
                 self._host.remove_header(HEADER)
                 write_marks(self._host, values)
         method = message.first("cseq").upper()
+        record_route = message.joined("record-route").lower()
+        if ";rpriority=" in record_route and ";rpg=s" not in record_route:
+            return Next.GO_ON
+        if method.endswith("INVITE") and message.status < 200 and ";rpg=sx" in record_route:
+            self._places.rung(message)
         if method.endswith(("INVITE", "UPDATE")) and 200 <= message.status < 300:
             return Next.GO_ON if self._places.answered(message) else Next.STOP
         if method.endswith("OPTIONS"):
             self._places.probed(message)
         return Next.GO_ON
 
+    def _erase_hidden_marks(self, message: Message) -> bool:
+        runtime = self._runtime
+        if not message.hides_marks:
+            return True
+        runtime.journal.write(
+            "notice",
+            "would be malformed" if runtime.policy.monitor else "malformed",
+            call_id=message.first("call-id"),
+            reason="its line ends or header names are ambiguous, so all its marks are removed",
+        )
+        return runtime.policy.monitor or erase_hidden_marks(self._host, message)
+
     def _judge(self, message: Message) -> bool:
         """Remove what it may not carry. False for an INVITE that would slip past a pool."""
         runtime, host = self._runtime, self._host
-        request = read_request(message, host.sender(), in_dialog=True)
+        request = read_request(message, believed_sender(host, message), in_dialog=True)
         if proof := read_token(runtime.secret, message):
-            request = request._replace(dialog_values=proof.values)
+            request = request._replace(dialog_values=self._places.dialog_values(message, proof))
         decision = runtime.judge.decide(request)
         peer = decision.peer
         note = Note(

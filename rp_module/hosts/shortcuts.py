@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from rp_module.decision.caller import may_forward_identity
 from rp_module.decision.judge import Judge
 from rp_module.decision.request import Request, Sender
 from rp_module.decision.verdict import Decision
@@ -51,7 +52,7 @@ class Shortcuts:
             return
         self._tried.add(case)
         decision = self._peers_own(address, request.marks)
-        if decision and decision.peer and (decision.peer.asserts_identity or not asserted):
+        if decision and decision.peer and (may_forward_identity(decision.peer) or not asserted):
             generation = self._judge.policy.generation
             self._host.add_shortcut(
                 Shortcut(generation, address, request.marks, asserted, decision)

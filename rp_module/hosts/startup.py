@@ -29,7 +29,7 @@ def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = N
     try:
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
-            engine = Engine(Runtime(host, state_dir, shortcut_host))
+            engine = Engine(Runtime(host, state_dir, shortcut_host, not settings.keeper))
             # Otherwise each worker's collector would copy every page that they share.
             gc.freeze()
             return engine

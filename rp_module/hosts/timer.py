@@ -1,34 +1,51 @@
 """The one process that acts on time: the host calls it every 10 ms."""
 
 import time
+from collections.abc import Callable
 
 from rp_module import series
 from rp_module.hosts.dialog import Dialog
 from rp_module.hosts.engine import Engine
 from rp_module.hosts.errands import Errands
 from rp_module.hosts.host import TimerHost
+from rp_module.hosts.runtime import Runtime
 from rp_module.hosts.storm.shedding import Shedding
 from rp_module.hosts.switches import switches_for
 from rp_module.policy.model import Policy
 
 _CERTIFICATE_PATIENCE = 0.4  # so that no emergency call is delayed by half a second
 _COLLECTING_SECONDS = 0.04
+_SWITCHES = "switches"  # the name of their lock
+
+
+def set_first_switches(runtime: Runtime, host: TimerHost) -> None:
+    """For a worker whose message has come before the timer's first tick."""
+    with runtime.forks_lock(_SWITCHES):
+        if not runtime.is_announced:
+            host.set_switches(switches_for(runtime.policy, runtime.secret))
 
 
 class Timer:
     """Made in its own process."""
 
-    def __init__(self, engine: Engine, host: TimerHost) -> None:
+    def __init__(
+        self, engine: Engine, host: TimerHost, hand_over: Callable[[object], bool] | None = None
+    ) -> None:
         self._runtime = runtime = engine.runtime
         self._host = host
         self._certificates = engine.passports.certificates
-        self.errands = Errands(runtime, host)
+        self.errands = Errands(runtime, host, hand_over)
         self._shedding = Shedding(runtime, host, time.monotonic())
         self._announced: Policy | None = None
         self._fetching: list[tuple[float, str, str]] = []
         self._collected = 0.0
         self._tracking = False
-        self._duties = (self._keep_house, self._read_inbox, self._poll_ledger)
+        self._duties = (
+            self._keep_house,
+            self._read_inbox,
+            self.errands.names.step,
+            self._poll_ledger,
+        )
 
     def tick(self) -> bool:
         """True if errands are left over for `errands.run`."""
@@ -42,7 +59,7 @@ class Timer:
     def doze(self) -> None:
         """With no call to follow and nothing to shed, a glance at the sockets does for a tick,
         at a tenth of its cost. Only for a host whose timer has a process to itself."""
-        if self._tracking or self._fetching:
+        if self._tracking or self._fetching or self.errands.names.is_busy:
             return
         self._shedding.wait_while_calm(self._runtime.inbox.wait)
 
@@ -52,11 +69,12 @@ class Timer:
         if runtime.policy is not self._announced:
             switches = switches_for(runtime.policy, runtime.secret)
             # Calls stay in the ledger when a reload takes away the last pool.
-            self._tracking |= switches.tracking
-            self._host.set_switches(switches._replace(tracking=self._tracking))
+            self._tracking |= bool(runtime.policy.pools or runtime.policy.cluster)
+            with runtime.forks_lock(_SWITCHES):
+                self._host.set_switches(switches)
+                runtime.announce()
             self._shedding.follow(switches)
             self._announced = runtime.policy
-            runtime.announce()
             runtime.counters.set(series.GENERATION, runtime.policy.generation)
         self._shedding.steer(now)
         if self._shedding.in_overload or now - self._collected >= _COLLECTING_SECONDS:
@@ -88,6 +106,6 @@ class Timer:
     def _poll_ledger(self) -> None:
         if self.errands.run():
             return  # a poll tells the other nodes that the last one's victims have been told
-        now = time.time()
+        now = self._runtime.ledger.now()
         for event in self._runtime.ledger.poll(now):
             self.errands.take(event, now)

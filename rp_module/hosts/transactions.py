@@ -8,6 +8,7 @@ import mmap
 import re
 from typing import NamedTuple
 
+from rp_module.admission.process_lock import KeyedLocks
 from rp_module.hosts.dialog import Dialog, Invite
 from rp_module.sip.message import Message
 
@@ -43,9 +44,14 @@ class Transactions:
 
     def __init__(self) -> None:
         self._memory = mmap.mmap(-1, _TURNS_AT + _BUCKETS)
+        self._locks = KeyedLocks()
 
     def put(self, key: int, note: Note) -> bool:
-        """True if the key is new."""
+        """True if the key is new. Two workers may hold copies of one request at once."""
+        with self._locks(str(key % _BUCKETS)):
+            return self._put(key, note)
+
+    def _put(self, key: int, note: Note) -> bool:
         memory, bucket = self._memory, key % _BUCKETS
         tag = key.to_bytes(_KEY_SIZE, signed=True)
         at = memory.find(tag, bucket * _KEYS_SIZE, (bucket + 1) * _KEYS_SIZE)

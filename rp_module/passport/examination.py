@@ -2,7 +2,7 @@
 
 from rp_module.passport.verifier import Call, Verification, Verifier, is_rph
 from rp_module.sip.message import Message
-from rp_module.sip.priority import asserted_uris, has_callback_mark
+from rp_module.sip.priority import asserted_uris, claims_callback
 from rp_module.sip.rvalue import parse_marking
 from rp_module.sip.uri import address_uri, parse_uri
 
@@ -19,7 +19,7 @@ def read_call(message: Message, emergency: bool, with_asserted: bool = True) -> 
         message.uri,
         emergency,
         frozenset(parse_marking(message.joined("resource-priority"), ()).spellings),
-        has_callback_mark(message),
+        claims_callback(message),
     )
 
 

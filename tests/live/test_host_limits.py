@@ -11,9 +11,8 @@ from tests.live.test_opensips import INCLUDE, native
 from tests.live.test_preemption import CORE, ONE_LINE, told
 from tests.live.test_storms import start_overloaded  # noqa: F401
 
-# Kamailio prints a string with variables in it into 8 kB. 6.0 has 32 kB, and reads no message
-# that is longer.
-BEYOND_THE_BUFFER = "x" * 30_000
+# Kamailio prints a string with variables in it into 8 kB, or in 6.0 into 32 kB.
+BEYOND_THE_BUFFER = "x" * 33_000
 NO_POOLS = f"""
     version: 1
     namespaces: [dsn, ets]

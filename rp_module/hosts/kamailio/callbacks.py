@@ -7,12 +7,14 @@ from typing import Self
 
 import KSR
 
+from rp_module.hosts.errands import Errands
 from rp_module.hosts.host import Next
+from rp_module.hosts.jobs import Jobs
 from rp_module.hosts.kamailio.timer import KamailioTimer
-from rp_module.hosts.kamailio.worker import KamailioWorker
+from rp_module.hosts.kamailio.worker import KamailioWorker, read
 from rp_module.hosts.startup import Settings, start
 from rp_module.hosts.subscribers import Subscribers
-from rp_module.hosts.timer import Timer
+from rp_module.hosts.timer import Timer, set_first_switches
 
 
 class Callbacks:
@@ -22,6 +24,8 @@ class Callbacks:
         self._host = KamailioWorker()
         self._engine = start(self._host, settings, self._host)
         self._dozes = False
+        self._jobs = Jobs()
+        self._resuming: Errands | None = None
         self._host.can_challenge = KSR.kx.ifdef("RP_CHALLENGE")
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
@@ -36,6 +40,10 @@ class Callbacks:
 
     def child_init(self, rank: int) -> int:
         return 0
+
+    def rp_set_first_switches(self, _: object = None) -> int:
+        set_first_switches(self._engine.runtime, KamailioTimer())
+        return 1
 
     def rp_request(self, _: object = None) -> int:
         return self._engine.request()
@@ -56,6 +64,9 @@ class Callbacks:
 
     def rp_forward(self, _: object = None) -> int:
         return self._engine.forward()
+
+    def rp_reconsider(self, _: object = None) -> int:
+        return self._engine.reconsider(read(KSR.pv.get, "$avp(rp_value)"))
 
     def rp_in_dialog(self, _: object = None) -> int:
         return self._engine.in_dialog()
@@ -80,7 +91,8 @@ class Callbacks:
         return 1
 
     def rp_resumed(self, _: object = None) -> int:
-        return self._engine.resumed(self._timer[0].errands.take_resumption())
+        errands = self._resuming or self._timer[0].errands
+        return self._engine.resumed(errands.take_resumption())
 
     # Under KEMI, Kamailio calls the rest itself; otherwise the routes of the same names do.
 
@@ -106,10 +118,29 @@ class Callbacks:
         host.has_answered = False
         return Next.ROUTED if timer.errands.run() else Next.GO_ON
 
+    def rp_on_jobs(self, *_: object) -> int:
+        """In one of the processes that wait for DNS in the timer's place."""
+        runtime = self._engine.runtime
+        self._resuming = self._resuming or Errands(runtime, KamailioTimer())
+        while job := self._jobs.take():
+            KSR.pv.geti("$shtdec(rp=>jobs)")
+            try:
+                runtime.refresh()
+                runtime.begin_request()
+                self._resuming.do_job(job)
+            except Exception as error:
+                runtime.fail("timer", error)
+        return 1
+
+    def _hand_over(self, job: object) -> bool:
+        if posted := self._jobs.post(job):
+            KSR.pv.geti("$shtinc(rp=>jobs)")
+        return posted
+
     @cached_property
     def _timer(self) -> tuple[Timer, KamailioTimer]:
         host = KamailioTimer()
         for subscriber in self._subscribers or ():
             key = f"{subscriber.username}:{subscriber.realm}"
             KSR.htable.sht_sets("rp_subscribers", key, subscriber.ha1 + subscriber.identity)
-        return Timer(self._engine, host), host
+        return Timer(self._engine, host, self._hand_over), host

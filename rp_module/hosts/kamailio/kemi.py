@@ -16,6 +16,7 @@ __all__ = [
     "emergency",
     "enforce",
     "failure",
+    "from_authenticated",
     "judge",
     "screen",
 ]
@@ -69,6 +70,11 @@ def screen() -> bool:
 def authenticated(identity: str) -> None:
     """Say whose credentials the script has verified, as a SIP URI."""
     KSR.pv.sets("$avp(rp_user)", identity)
+
+
+def from_authenticated() -> None:
+    """RP_AUTHENTICATED."""
+    KSR.route("RP_AUTHENTICATED")
 
 
 def emergency() -> Judgement | None:

@@ -8,10 +8,17 @@ import KSR
 from rp_module.decision.request import Sender
 from rp_module.hosts.dialog_token import grant_text
 from rp_module.hosts.host import Result, Severity
+from rp_module.hosts.names import is_named
 from rp_module.hosts.shortcuts import Shortcut
-from rp_module.sip.message import Message, decode
+from rp_module.sip import hidden
+from rp_module.sip.message import Message, decode, encode
 
-_LONGEST_SUSPENSION_MS = 3_600_000
+# tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.
+_LONGEST_TIMER_MS = 250_000_000
+
+
+def _milliseconds(seconds: float) -> int:
+    return min(round(seconds * 1000), _LONGEST_TIMER_MS)
 
 
 def read(getter: Callable[..., object], *arguments: str) -> str:
@@ -51,6 +58,15 @@ class KamailioWorker:
         )
         return (name,)
 
+    def user_is_checked(self) -> bool:
+        return read(KSR.pv.get, "$avp(_rp_checked)") == read(KSR.pv.get, "$avp(rp_user)")
+
+    def finds_headers(self) -> bool:
+        return KSR.hdr.is_present("Via") > 0
+
+    def request_uri(self) -> str:
+        return read(KSR.kx.get_ruri)
+
     def flow(self) -> tuple[str, str]:
         return KSR.kx.get_srcaddr_sock(), KSR.kx.get_rcvaddr_sock()
 
@@ -71,6 +87,16 @@ class KamailioWorker:
         part = max(re.split("[^\x01-\x7f]", value), key=len)
         for spelling in (name, "y") if name == "Identity" else (name,):
             KSR.textops.remove_hf_match(spelling, "eq" if part == value else "in", part)
+
+    def erase_marks(self, message: Message) -> bool:
+        KSR.textops.replace_all(hidden.POSIX_PATTERN, hidden.REPLACEMENT)
+        offset = before = 0
+        for at in hidden.beyond_the_pattern(message.text):
+            offset, before = offset + len(encode(message.text[before:at])), at
+            # Changed where it lies, one letter makes another name of it.
+            KSR.pv.seti("$var(rp_offset)", offset)
+            KSR.pv.sets("$msgbuf($var(rp_offset))", "X")
+        return True
 
     def add_header(self, name: str, value: str) -> None:
         KSR.hdr.append(f"{name}: {value}\r\n")
@@ -153,10 +179,19 @@ class KamailioWorker:
         )
 
     def limit_silence(self, seconds: float | None) -> None:
+        self.transaction()  # before there is one, setting one timer resets the other
         if seconds:
-            KSR.tm.t_set_fr(0, round(seconds * 1000))
+            KSR.tm.t_set_fr(0, _milliseconds(seconds))
         else:
             KSR.route("_RP_USUAL_SILENCE")
+
+    def allow_ringing(self, seconds: float) -> None:
+        self.transaction()
+        KSR.tm.t_set_max_lifetime(_milliseconds(seconds), 0)
+        KSR.tm.t_set_fr(_milliseconds(seconds), 0)
+
+    def may_look_up_a_name(self) -> bool:
+        return is_named(self.next_hop()) or KSR.pv.geti("$branch(count)") > 0
 
     def transaction(self) -> str:
         return f"{KSR.pv.get('$T(id_index_n)')}:{KSR.pv.get('$T(id_label)')}"
@@ -175,8 +210,11 @@ class KamailioWorker:
             return KSR.tm.t_branch_replied() < 0 or not KSR.is_INVITE()
         return 500 <= KSR.tm.t_get_status_code() < 600
 
-    def suspend(self, seconds: float, queued: bool) -> str | None:
-        KSR.pv.seti("$var(rp_number)", min(round(seconds * 1000), _LONGEST_SUSPENSION_MS))
-        KSR.pv.seti("$var(rp_flag)", int(queued))
+    def hold_handle(self) -> str | None:
         handle = self.transaction()
-        return handle if KSR.route("_RP_SUSPEND") > 0 else None
+        return None if self.is_cancelled() else handle
+
+    def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
+        KSR.pv.seti("$var(rp_number)", _milliseconds(seconds))
+        KSR.pv.seti("$var(rp_flag)", int(queued))
+        return KSR.route("_RP_SUSPEND") > 0

@@ -16,7 +16,7 @@ from rp_module.hosts.opensips.timer import OpensipsTimer
 from rp_module.hosts.opensips.worker import OpensipsWorker, Retransmission
 from rp_module.hosts.startup import Settings, start
 from rp_module.hosts.subscribers import Subscribers
-from rp_module.hosts.timer import Timer
+from rp_module.hosts.timer import Timer, set_first_switches
 from rp_module.sip.message import encode
 
 
@@ -63,6 +63,12 @@ class Callbacks:
             return Next.STOP
         return next_step | self._host.leave_orders()
 
+    def rp_set_first_switches(self, script: Script) -> int:
+        host = OpensipsTimer(str)
+        host.script = script
+        set_first_switches(self._engine.runtime, host)
+        return 1
+
     def rp_request(self, script: Script) -> int:
         return self._run(script, self._engine.request)
 
@@ -82,6 +88,9 @@ class Callbacks:
 
     def rp_forward(self, script: Script) -> int:
         return self._run(script, self._engine.forward)
+
+    def rp_reconsider(self, script: Script) -> int:
+        return self._run(script, lambda: self._engine.reconsider(""))
 
     def rp_unsent(self, script: Script) -> int:
         return self._run(script, self._engine.unsent)

@@ -20,7 +20,7 @@ def would_be_garbled(request: Outgoing) -> bool:
 def through_the_script(request: Outgoing, secret: str) -> SelfRequest:
     transport, _, address = request.socket.partition(":")
     start_line = f"{request.method} {request.uri} SIP/2.0\r\n"
-    token = make_token(secret, Message(start_line + request.headers).first("call-id"), (), False)
+    token = make_token(secret, Message(start_line + request.headers).first("call-id"))
     text = (
         f"{start_line}Via: SIP/2.0/{transport.upper()} proxy.invalid;rport"
         f";branch=z9hG4bK{secrets.token_hex(8)}\r\n"

@@ -12,13 +12,15 @@ from OpenSIPS import LM_ERR
 from rp_module.decision.request import Sender
 from rp_module.hosts.host import Result, Severity
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
+from rp_module.sip import hidden
 from rp_module.sip.message import Message, encode
 
 # The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
-LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY, PROVEN = (4 << n for n in range(8))
+LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY, PROVEN, RINGING = (
+    4 << n for n in range(9)
+)
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
-_LONGEST_HOLD = 3600
 _URN = "urn:service:"
 
 
@@ -94,6 +96,15 @@ class OpensipsWorker:
         name = read_long(script, "tls_peer_san_hostname")
         return (name or read_long(script, "tls_peer_subject_cn"),)
 
+    def user_is_checked(self) -> bool:
+        return read(self.script, "$avp(_rp_checked)") == read(self.script, "$avp(rp_user)")
+
+    def finds_headers(self) -> bool:
+        return self.script.call_function("is_present_hf", "Via") > 0
+
+    def request_uri(self) -> str:
+        return read(self.script, "$ru") or read_long(self.script, "ru")
+
     def flow(self) -> tuple[str, str]:
         address = f"[{self._address}]" if ":" in self._address else self._address
         return f"{self._socket.partition(':')[0]}:{address}:{self._port}", self._socket
@@ -120,6 +131,16 @@ class OpensipsWorker:
             self._kept[name] = self.message().fields.get(name.lower(), [])
         self._kept[name] = [line for line in self._kept[name] if line != value]
         self._orders |= HEADERS
+
+    def erase_marks(self, message: Message) -> bool:
+        call = self.script.call_function
+        if hidden.beyond_the_pattern(message.text):
+            call("remove_hf_glob", "*")
+            return False
+        # From a variable, or OpenSIPS would never free what it compiles.
+        self.script.set_pseudoVar("$var(rp_pattern)", hidden.POSIX_PATTERN)
+        call("replace_all", "$var(rp_pattern)", hidden.REPLACEMENT)
+        return True
 
     def add_header(self, name: str, value: str) -> None:
         self._added.append((name, value))
@@ -193,6 +214,13 @@ class OpensipsWorker:
         self.script.set_pseudoVar("$var(rp_silence)", str(math.ceil(seconds or 0)))
         self._orders |= SILENCE
 
+    def allow_ringing(self, seconds: float) -> None:
+        self.script.set_pseudoVar("$var(rp_ringing)", str(math.ceil(seconds) + 1))
+        self._orders |= RINGING
+
+    def may_look_up_a_name(self) -> bool:
+        return False  # a request is resumed by the worker that held it
+
     def transaction(self) -> str:
         if handle := read(self.script, "$T_id"):
             return handle
@@ -219,13 +247,15 @@ class OpensipsWorker:
             return call("t_local_replied", "branch") > 0 or self.message().method != "INVITE"
         return read(self.script, "$T_reply_code").startswith("5")
 
-    def suspend(self, seconds: float, queued: bool) -> str | None:
+    def hold_handle(self) -> str | None:
         if int(read(self.script, "$T_reply_code") or 0) >= 300:
             return None  # only a request route can wait, and this is a failure route
         # A request may be held twice, and the first hold's events must not end the second.
-        handle = f"{self.transaction()}-{time.monotonic_ns():x}"
+        return f"{self.transaction()}-{time.monotonic_ns():x}"
+
+    def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
         self.script.set_pseudoVar("$var(rp_handle)", handle)
-        self.script.set_pseudoVar("$var(rp_seconds)", str(min(math.ceil(seconds), _LONGEST_HOLD)))
+        self.script.set_pseudoVar("$var(rp_seconds)", str(math.ceil(seconds)))
         self.script.set_pseudoVar("$var(rp_queued)", str(int(queued)))
         self._orders |= HOLD
-        return handle
+        return True

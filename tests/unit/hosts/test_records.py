@@ -2,7 +2,7 @@
 
 from rp_module.counters import Counters, read_counters, reset_counters
 from rp_module.hosts.dialog import Dialog
-from rp_module.hosts.dialog_token import make_token, read_token
+from rp_module.hosts.dialog_token import grant_text, make_token, read_token
 from rp_module.hosts.transactions import Note, Transactions
 from rp_module.sip.message import Message
 
@@ -12,24 +12,23 @@ def within(token, call_id="c"):
 
 
 def test_a_token_holds_for_its_own_call_secret_and_grant():
-    token = make_token("secret", "c", ("ets.0", "a%`.1"), True)
-    assert read_token("secret", within(token.upper())) == (("ets.0", "a%`.1"), True)
+    token = make_token("secret", "c", grant_text(("ets.0", "a%`.1"), True))
+    assert read_token("secret", within(token.upper())) == (("ets.0", "a%`.1"), True, False, token)
     assert read_token("other", within(token)) is None
     assert read_token("secret", within(token, "d")) is None
-    assert read_token("secret", within(token.replace("rpg=s", "rpg=g"))) is None
+    assert read_token("secret", within(token.replace("rpg=sp", "rpg=p"))) is None
 
 
 def test_the_tokens_of_calls_that_are_up_outlive_an_upgrade():
-    assert (
-        make_token("secret", "c", ("ets.0",), True)
-        == ";rpriority=e3bf6a9db8cba648d6a0;rpg=s6574732e30"
-    )
+    token = ";rpriority=e3bf6a9db8cba648d6a0;rpg=s6574732e30"
+    assert read_token("secret", within(token)) == (("ets.0",), True, True, token)
 
 
 def test_a_grant_that_is_cut_short_never_reads_as_a_higher_one():
     values = ("x" * 86 + ".1", "mcpttp.1", "ets.0"), ("x" * 89 + ".1", "mcpttp.15")
     for granted in values:
-        kept = read_token("secret", within(make_token("secret", "c", granted, False))).values
+        token = make_token("secret", "c", grant_text(granted, False))
+        kept = read_token("secret", within(token)).values
         assert set(kept) < set(granted)
 
 
@@ -46,7 +45,7 @@ def test_a_stored_dialog_of_format_1_still_gives_its_byes():
     ]
     dialog = Dialog.unpack("\0".join(fields).encode())
     assert dialog.to_caller("BYE")[1:3] == ("sip:a@10.0.0.1", "sip:192.0.2.1:7;transport=udp")
-    assert dialog.to_callee("BYE")[1:] == (
+    assert dialog.to_callee("BYE")[1:5] == (
         *("sip:b@b.example", "sip:p.example;lr", "udp:192.0.2.9:5060"),
         "Route: <sip:p.example;lr>\r\nFrom: <sip:a@h>;tag=x\r\nTo: <sip:b@h>;tag=y\r\n"
         "Call-ID: c\r\nCSeq: 13 BYE\r\n",
