@@ -11,7 +11,7 @@ import click
 
 from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import policy_option
-from rp_module.decision.dialled import DialPlan
+from rp_module.decision.dialled import DialPlan, emergency_numbers
 from rp_module.passport.authority import make_ca, make_signer
 from rp_module.passport.download import Downloader
 from rp_module.passport.failures import PassportError
@@ -230,7 +230,7 @@ def _read_uri(text: str) -> str:
 
 def _call(policy: Policy, caller: str, callee: str, request_uri: str, callback: bool) -> Call:
     to, target = _read_uri(callee), _read_uri(request_uri)
-    numbers = policy.emergency.numbers
+    numbers = emergency_numbers(policy)
     emergency = DialPlan(policy).classify(target).emergency
     origins = (parse_uri(_read_uri(caller)),)
     return Call(origins, parse_uri(to), to, target, emergency, frozenset(), callback, numbers)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from rp_module.admission.rates import PeerRates
 from rp_module.decision.caller import callback_names, emergency_callers
+from rp_module.decision.dialled import emergency_numbers
 from rp_module.decision.judge import Judge
 from rp_module.decision.request import Request, Sender, attest, read_request
 from rp_module.decision.verdict import Decision
@@ -68,7 +69,7 @@ class Rehearsal:
         if not self._verifier or not (request.marks or request.callback_mark):
             return []
         call = read_call(message, self._judge.is_emergency(request.uri))
-        call = call._replace(dial_strings=self.policy.emergency.numbers)
+        call = call._replace(dial_strings=emergency_numbers(self.policy))
         key = call_key_of(message)
         return [
             token

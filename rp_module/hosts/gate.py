@@ -133,7 +133,8 @@ class Gate:
 
     def _note_proven(self, request: Request) -> None:
         # Again each minute, since the host forgets some.
-        claim = hash((request.sender.address, request.marks, time.monotonic() // 60))
+        psap = request.asserted if request.callback_mark else None
+        claim = hash((request.sender.address, request.marks, psap, time.monotonic() // 60))
         if claim not in self._proven:
             if len(self._proven) >= _MOST_PROVEN:
                 self._proven.clear()

@@ -69,9 +69,11 @@ class Host(Protocol):
 
     def remove_header_line(self, name: str, value: str) -> None: ...
 
-    def erase_marks(self, message: Message) -> bool:
-        """Take out all that any parser could read as a mark. False if it could only do so by
-        leaving nothing of the message that a next hop could use."""
+    def replace_text(self, pattern: str, text: str) -> None:
+        """Each match, in any letter case, of a POSIX extended regular expression."""
+
+    def void_response(self) -> None:
+        """A host that cannot drop a final response leaves nothing of it that a parser takes."""
 
     def add_header(self, name: str, value: str) -> None: ...
 

@@ -8,7 +8,7 @@ from rp_module.decision.caller import may_assert, may_forward_identity
 from rp_module.decision.verdict import Decision
 from rp_module.hosts.host import Host
 from rp_module.policy.model import Peer, Policy
-from rp_module.sip.hidden import MARK_FIELDS
+from rp_module.sip.hidden import MARK_FIELDS, POSIX_PATTERN, REPLACEMENT, can_be_erased
 from rp_module.sip.message import Message
 from rp_module.sip.priority import has_callback_mark, is_callback_mark
 from rp_module.sip.uri import parse_uri, uri_parameter
@@ -61,13 +61,18 @@ def erase_hidden_marks(host: Host, message: Message) -> bool:
     """False if the message cannot go on."""
     if not message.hides_marks:
         return True
+    if not can_be_erased(message.text):
+        if message.status:
+            host.void_response()
+        return False
     # In a UTF-8 locale the host's regular expression would stop at a stray byte.
     before = locale.setlocale(locale.LC_CTYPE)
     locale.setlocale(locale.LC_CTYPE, "C")
     try:
-        return host.erase_marks(message)
+        host.replace_text(POSIX_PATTERN, REPLACEMENT)
     finally:
         locale.setlocale(locale.LC_CTYPE, before)
+    return True
 
 
 def peer_behind(uri: str, policy: Policy) -> Peer | None:

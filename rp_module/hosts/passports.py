@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from rp_module import series
 from rp_module.decision.caller import find_peer, may_assert
+from rp_module.decision.dialled import emergency_numbers
 from rp_module.decision.request import Attestation, Request, attest
 from rp_module.hosts.credentials import believed_sender
 from rp_module.hosts.dialog import call_key_of
@@ -94,7 +95,7 @@ class Passports:
             self._runtime.counters.add((series.PASSPORTS, "signed"))
 
     def _read_call(self, message: Message, emergency: bool, with_asserted: bool = True) -> Call:
-        numbers = self._runtime.policy.emergency.numbers
+        numbers = emergency_numbers(self._runtime.policy)
         return read_call(message, emergency, with_asserted)._replace(dial_strings=numbers)
 
     def _has_sph(self, message: Message, plan: Plan, outgoing: set[str]) -> bool:

@@ -77,7 +77,7 @@ class Runtime:
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self.judge = Judge(policy)
-        self.shortcuts = self.shortcut_host and Shortcuts(self.shortcut_host, self.judge)
+        self.shortcuts = Shortcuts(self.shortcut_host, self.judge) if self.shortcut_host else None
         self.per_call_values = per_call_values(policy)
         self.highest_rank = policy.top_rank - 1
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}

@@ -20,8 +20,6 @@ class Switches(NamedTuple):
     emergency_numbers: frozenset[str]
     access_prefixes: tuple[str, ...]  # cut short if there are many
     defaults: bool  # an unmarked request may be given priority for who sends it
-    tracking: bool  # calls may be in the ledger
-    monitor: bool
     networks: Sequence[str]  # the peers'
     secret: str
     generation: int
@@ -74,8 +72,6 @@ def switches_for(policy: Policy, secret: str) -> Switches:
         emergency_numbers=emergency_numbers(policy),
         access_prefixes=tuple(sorted(numbers)),
         defaults=defaults,
-        tracking=bool(policy.pools) or policy.callbacks.require_recent_call,
-        monitor=policy.monitor,
         networks=policy.peers.networks,
         secret=secret,
         generation=policy.generation,

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from rp_module import series
+from rp_module.admission.overload import Governor
 from rp_module.hosts.dialog import Dialog
 from rp_module.hosts.engine import Engine
 from rp_module.hosts.errands import Errands
@@ -63,6 +64,21 @@ class Timer:
             return
         self._shedding.wait_while_calm(self._runtime.inbox.wait)
 
+    def retire(self) -> Governor | None:
+        """Make way for a timer in another process, which goes on with this governor.
+
+        None if there is work in hand that the other would not know of.
+        """
+        busy = self.errands.run() or self.errands.names.is_busy or self._fetching
+        if busy or self._shedding.in_overload:
+            return None
+        for gauge in (series.HEARTBEAT, series.GENERATION, series.LOWEST_RANK_SERVED):
+            self._runtime.counters.set(gauge, 0)  # the keeper adds up those of all processes
+        return self._shedding.governor
+
+    def succeed(self, governor: Governor) -> None:
+        self._shedding.governor = governor
+
     def _keep_house(self) -> None:
         runtime, now = self._runtime, time.monotonic()
         runtime.take_published()
@@ -75,8 +91,8 @@ class Timer:
                 runtime.announce()
             self._shedding.follow(switches)
             self._announced = runtime.policy
-            runtime.counters.set(series.GENERATION, runtime.policy.generation)
         self._shedding.steer(now)
+        runtime.counters.set(series.GENERATION, runtime.policy.generation)
         if self._shedding.in_overload or now - self._collected >= _COLLECTING_SECONDS:
             self._collected = now
             self._shedding.collect(now)

@@ -65,9 +65,8 @@ class Message:
     __slots__ = ("body", "fields", "hides_marks", "start_line", "text")
 
     def __init__(self, text: str) -> None:
-        self.text = text
         # Line ends before the start line are ignored (RFC 3261 section 7.5).
-        text = text.lstrip("\r\n")
+        self.text = text = text.lstrip("\r\n")
         head, blank_line, body = text.partition("\r\n\r\n")
         plain = bool(blank_line) and head.replace("\r\n", "").isprintable()
         if not plain:

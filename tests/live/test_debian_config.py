@@ -7,6 +7,7 @@ import pytest
 
 from rp_module.shipped import SHIPPED
 from tests.live.phones import values
+from tests.live.test_identity_headers import credentials
 
 pytestmark = pytest.mark.kamailio
 
@@ -151,3 +152,21 @@ def test_an_emergency_call_is_not_challenged_and_fails_over(start_debian, new_ca
         assert (callee.request.uri, callee.values) == (uri, ["esnet.1"])
         callee.pick_up(caller)
         callee.hang_up(caller)
+
+
+OLD_DIGEST_LINE = '$avp(rp_user) = "sip:" + $au + "@" + $fd;'
+
+
+@pytest.mark.parametrize("digest_line", ["route(RP_AUTHENTICATED);", OLD_DIGEST_LINE])
+def test_a_junk_credentials_line_gets_nobody_another_users_grant(start_debian, digest_line):
+    command = ["patch", "-s", "-o", "-", STOCK, PATCH]
+    config = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert config.count("route(RP_AUTHENTICATED);") == 1
+    proxy = start_debian(POLICY, config.replace("route(RP_AUTHENTICATED);", digest_line))
+    bob = register(proxy)
+    proxy.phone().send("dsn.flash", credentials("chief", "x"), caller=BOB).log_in("bob").response(
+        403
+    )
+    beside = [] if digest_line == OLD_DIGEST_LINE else [credentials("bob", "x")]
+    call = proxy.phone().send("dsn.flash", *beside, caller=CHIEF).log_in("chief")
+    assert values(proxy.passes(call, callee=bob)) == ["dsn.flash"]

@@ -136,3 +136,18 @@ def test_an_address_that_has_proved_nothing_gets_one_packet(start_proxy, subscri
     assert phone.next(lambda message: True).status == status
     # A transaction would repeat its response after half a second, for want of an ACK.
     assert not phone.listen(0.8)
+
+
+@pytest.mark.parametrize("marks", [None, "dsn.flash"])
+def test_two_copies_that_come_at_once_count_once(start_proxy, way, marks):
+    proxy = start_proxy(POLICY, way=way, workers=4)
+    core = proxy.phone(CORE)
+    for _ in range(300):
+        call = core.prepare()
+        text = call.leg.request("MESSAGE", [marked(marks)] if marks else []).encode()
+        core.line.socket.send(text)
+        core.line.socket.send(text)
+        proxy.callee.incoming(call, "MESSAGE").reply("200 OK")
+        core.next(call.owns)
+        core.unread.clear()
+    assert proxy.counted() == 300

@@ -201,3 +201,38 @@ def test_an_emergency_call_is_never_preempted(start_proxy, namespaces, marks):
     assert proxy.callee.requests("BYE") == []
     caller.hang_up(psap)
     proxy.settles(0)
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+@pytest.mark.parametrize("size", [40_000, 60_000])
+def test_a_very_large_emergency_call_goes_on(start_proxy, way, transport, size):
+    proxy = start_proxy(
+        "{version: 1, namespaces: [esnet]}", way=way, listen={transport: 0, "udp": 0}
+    )
+    body = f"<presence>{'x' * size}</presence>"
+    kind = "Content-Type: application/pidf+xml"
+    request = proxy.passes(proxy.phone().send(None, kind, uri="urn:service:sos", body=body))
+    assert (values(request), request.body) == (["esnet.1"], body)
+
+
+@pytest.mark.parametrize("namespaces", ["[esnet, ets]", "[ets]"])
+def test_a_lost_emergency_call_says_so_everywhere(start_proxy, way, namespaces):
+    proxy = start_proxy(
+        f"""
+        version: 1
+        namespaces: {namespaces}
+        routes: [{{pool: trunk}}]
+        pools: {{trunk: {{capacity: 1, queue: {{length: 1, timeout: 1s}}}}}}
+        """,
+        way=way,
+    )
+    proxy.connect(proxy.phone())
+    waiting = proxy.phone().send(uri="urn:service:sos")
+    waiting.response(182)
+    proxy.phone().send(uri="urn:service:sos").response(488)
+    waiting.response(408)
+    for outcome in ("blocked", "timeout"):
+        assert proxy.metric("rp_emergency_calls_total", kind="emergency", outcome=outcome) == 1
+        assert 'kind="emergency"' in proxy.logged(f"resource-priority: {outcome}")
+        assert proxy.status()["emergency"][outcome] == 1
+    assert proxy.metric("rp_emergency_calls_total") == 2

@@ -151,3 +151,24 @@ def test_cancels_that_race_with_resumption_leave_nothing_behind(start_proxy):
                 proxy.callee.incoming(call).reply("487 Request Terminated")
             call.response(487)
         proxy.settles(0)
+
+
+def test_a_call_that_has_its_182_keeps_its_slot_from_a_later_one(start_proxy, way):
+    proxy = start_proxy(policy("{capacity: 1, queue: {length: 1}}"), way=way, started=False)
+    # The first call's worker is slow to enter it into the queue.
+    proxy.script_addition = """
+import time
+from rp_module.admission.embedded import EmbeddedLedger
+wait = EmbeddedLedger.wait
+def slow_wait(self, claim, *rest):
+    time.sleep(0.5 if claim.call_id == "first" else 0)
+    return wait(self, claim, *rest)
+EmbeddedLedger.wait = slow_wait
+"""
+    core = proxy.start().phone(CORE)
+    caller, callee = proxy.connect(core)
+    first = core.send("ets.0", call_id="first")
+    first.response(182)
+    core.send("ets.0").response(488)
+    caller.hang_up(callee)
+    proxy.callee.incoming(first)

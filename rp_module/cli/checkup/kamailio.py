@@ -46,6 +46,7 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
         yield from _check_tls(cfg, version)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
+        yield from server.check_ring_timeout(cfg, policy, _TIMERS)
 
 
 def _check_python_module(binary: str, cfg: Cfg | None) -> Iterator[Finding]:

@@ -49,6 +49,7 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
         yield from server.check_routes(cfg, _REQUIRED)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
+        yield from server.check_ring_timeout(cfg, policy, _TIMERS)
 
 
 def _check_modules(binary: str, cfg: Cfg | None) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """The checks that are the same for Kamailio and OpenSIPS: the release, the routes, the timers."""
 
 import ast
+import re
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +33,11 @@ ENFORCE = RequiredCall(
 _OWN_ROUTES = (
     ("branch", "RP_BRANCH", "where peers have egress rules its calls lose their marks"),
     ("failure", "RP_FAILURE", "its failed calls keep their places and never fail over"),
+)
+# A statement that names the caller from $au, $aU, $Au or $ar, in a cfg or in Python.
+_FIRST_CREDENTIALS = re.compile(
+    r"(?:\$avp\((?:s:)?rp_user\)|\bauthenticated\()[^;\n]*?"
+    r"(\$\(?(?:a[uUr]|Au)\b|\bgets?w?_au\b)"
 )
 
 
@@ -91,6 +97,30 @@ def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding
         if not reaches(calls, (f"{kind}_route", name), ours)
     )
     yield from faults or [ok(f"{where} calls the policy wherever it must")]
+    if found := _FIRST_CREDENTIALS.search(text):
+        ours = "from_authenticated()" if kemi_script else "route(RP_AUTHENTICATED)"
+        yield warning(
+            f"{where} sets $avp(rp_user) from {found[1]}, which reads the first credentials line "
+            "and not the one that passed, so a caller with credentials for two names gets no grant",
+            f"tie the digest check to From, and call {ours} in its place",
+        )
+
+
+def check_ring_timeout(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
+    wanted = policy.sessions.ring_timeout
+    for timer in timers:
+        if policy.pools and timer.module == "tm" and (seconds := _seconds(cfg, timer)) < wanted:
+            enough = round((wanted + 10) * timer.per_second)
+            yield warning(
+                f"tm's {timer.parameter} is {seconds:g} s, so it ends a ringing call before the "
+                f"{wanted:g} s of sessions.ring_timeout",
+                f'set modparam("tm", "{timer.parameter}", {enough}), or shorten ring_timeout',
+            )
+
+
+def _seconds(cfg: Cfg, timer: Timer) -> float:
+    written = cfg.parameter(timer.module, timer.parameter) or ""
+    return (int(written) if written.isdigit() else timer.default) / timer.per_second
 
 
 def check_timers(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
@@ -99,9 +129,8 @@ def check_timers(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[
         return
     longest, pool = max(waits)
     short = []
-    for module, name, default, per_second, harm in timers:
-        written = cfg.parameter(module, name) or ""
-        seconds = (int(written) if written.isdigit() else default) / per_second
+    for timer in timers:
+        (module, name, _, per_second, harm), seconds = timer, _seconds(cfg, timer)
         if module in {"tm", *cfg.modules} and seconds < longest:
             enough = round((longest + 10) * per_second)
             short.append(

@@ -81,8 +81,6 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_longest_prefixed)", switches.longest_prefixed)
         KSR.pv.sets("$shv(rp_access)", ",".join(switches.access_prefixes) or "none")
         KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
-        KSR.pv.seti("$shv(rp_monitor)", int(switches.monitor))
-        KSR.pv.seti("$shv(rp_tracking)", int(switches.tracking))
         listed, large = split_networks(switches.networks)
         self._list("rp_peers", listed)
         starts = range(0, len(large), _NETWORKS_IN_A_PART)

@@ -10,8 +10,7 @@ from rp_module.hosts.dialog_token import grant_text
 from rp_module.hosts.host import Result, Severity
 from rp_module.hosts.names import is_named
 from rp_module.hosts.shortcuts import Shortcut
-from rp_module.sip import hidden
-from rp_module.sip.message import Message, decode, encode
+from rp_module.sip.message import Message, decode
 
 # tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.
 _LONGEST_TIMER_MS = 250_000_000
@@ -88,15 +87,11 @@ class KamailioWorker:
         for spelling in (name, "y") if name == "Identity" else (name,):
             KSR.textops.remove_hf_match(spelling, "eq" if part == value else "in", part)
 
-    def erase_marks(self, message: Message) -> bool:
-        KSR.textops.replace_all(hidden.POSIX_PATTERN, hidden.REPLACEMENT)
-        offset = before = 0
-        for at in hidden.beyond_the_pattern(message.text):
-            offset, before = offset + len(encode(message.text[before:at])), at
-            # Changed where it lies, one letter makes another name of it.
-            KSR.pv.seti("$var(rp_offset)", offset)
-            KSR.pv.sets("$msgbuf($var(rp_offset))", "X")
-        return True
+    def replace_text(self, pattern: str, text: str) -> None:
+        KSR.textops.replace_all(pattern, text)
+
+    def void_response(self) -> None:
+        pass  # the cfg drops it
 
     def add_header(self, name: str, value: str) -> None:
         KSR.hdr.append(f"{name}: {value}\r\n")

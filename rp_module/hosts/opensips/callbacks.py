@@ -9,7 +9,9 @@ from hashlib import md5
 from pathlib import Path
 from typing import Self
 
+from rp_module.admission.overload import Governor
 from rp_module.hosts.host import Next
+from rp_module.hosts.jobs import Jobs
 from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.opensips.timer import OpensipsTimer
@@ -39,6 +41,7 @@ class Callbacks:
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
         self._uncached = list(self._subscribers or ())
+        self._handover = Jobs()
 
     def take_as_whole_script(self) -> Self:
         """No script of the operator's shares the interpreter, or needs its UTF-8 locale."""
@@ -165,6 +168,12 @@ class Callbacks:
 
         return self._run(script, tick)
 
+    def rp_retire_timer(self, script: Script) -> int:
+        """Negative if it is not a good moment."""
+        timer, host = self._timer
+        governor = timer.retire() if host.is_idle else None
+        return 1 if governor and self._handover.post(governor) else -1
+
     def rp_command(self, script: Script) -> int:
         commands = self._timer[1].commands
         return commands.hand_over(script) if commands.any_due() else -1
@@ -172,4 +181,7 @@ class Callbacks:
     @cached_property
     def _timer(self) -> tuple[Timer, OpensipsTimer]:
         host = OpensipsTimer(lambda: self._timer[0].errands.take_resumption())
-        return Timer(self._engine, host), host
+        timer = Timer(self._engine, host)
+        if isinstance(governor := self._handover.take(), Governor):
+            timer.succeed(governor)
+        return timer, host

@@ -25,6 +25,9 @@ class Commands:
     def add(self, due: float, command: Command, arguments: dict[str, str]) -> None:
         heapq.heappush(self._waiting, (due, next(self._serial), command, arguments))
 
+    def any_waiting(self) -> bool:
+        return bool(self._waiting)
+
     def any_due(self) -> bool:
         return bool(self._waiting) and self._waiting[0][0] <= time.monotonic()
 

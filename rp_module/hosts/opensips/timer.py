@@ -1,4 +1,4 @@
-"""OpenSIPS for the timer, which ticks in one of the workers."""
+"""OpenSIPS for the timer, which ticks in its timer handler process."""
 
 import time
 from collections import deque
@@ -80,6 +80,10 @@ class OpensipsTimer:
             if request.progress():
                 self._relayed.append(request)
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self._after_cancel or self._relayed or self.commands.any_waiting())
+
     def is_spent(self) -> bool:
         return False
 
@@ -87,17 +91,16 @@ class OpensipsTimer:
         write = self.script.set_pseudoVar
         write("$shv(rp_plain)", "0")
         self._secret = switches.secret
-        write("$shv(rp_secret)", switches.secret)
         self._list("rp_emergency_", switches.emergency_numbers)
         write("$shv(rp_longest_prefixed)", str(switches.longest_prefixed))
         self._set_access_prefixes(switches.access_prefixes)
         write("$shv(rp_defaults)", str(int(switches.defaults)))
-        write("$shv(rp_tracking)", str(int(switches.tracking)))
         write("$shv(rp_plain)", str(int(switches.plain)))
         listed, large = split_networks(switches.networks)
         self._list("rp_peer_", listed)
         write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
         write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
+        write("$shv(rp_secret)", switches.secret)  # once it is known, the cfg relies on the rest
 
     def _list(self, start: str, names: Set[str]) -> None:
         """A name that stays is never missing, not even for a moment."""

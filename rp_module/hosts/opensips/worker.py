@@ -12,7 +12,6 @@ from OpenSIPS import LM_ERR
 from rp_module.decision.request import Sender
 from rp_module.hosts.host import Result, Severity
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
-from rp_module.sip import hidden
 from rp_module.sip.message import Message, encode
 
 # The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
@@ -132,15 +131,12 @@ class OpensipsWorker:
         self._kept[name] = [line for line in self._kept[name] if line != value]
         self._orders |= HEADERS
 
-    def erase_marks(self, message: Message) -> bool:
-        call = self.script.call_function
-        if hidden.beyond_the_pattern(message.text):
-            call("remove_hf_glob", "*")
-            return False
-        # From a variable, or OpenSIPS would never free what it compiles.
-        self.script.set_pseudoVar("$var(rp_pattern)", hidden.POSIX_PATTERN)
-        call("replace_all", "$var(rp_pattern)", hidden.REPLACEMENT)
-        return True
+    def replace_text(self, pattern: str, text: str) -> None:
+        self.script.call_function("replace_all", pattern, text)
+
+    def void_response(self) -> None:
+        self.script.call_function("change_reply_status", str(self.message().status), "Ambiguous")
+        self.script.call_function("remove_hf_glob", "*")
 
     def add_header(self, name: str, value: str) -> None:
         self._added.append((name, value))

@@ -31,7 +31,7 @@ class Shedding:
         self._sockets = listening_udp_sockets()
         self._sieve = Sieve(self._sockets)
         self._connections = Connections()
-        self._governor = Governor(now)
+        self.governor = Governor(now)
         self._orders = _CALM
         self._on_connections = Backlog()
         self._shed = 0  # plain requests, since the governor's last step
@@ -60,7 +60,7 @@ class Shedding:
             if is_woken(_NAP_MILLISECONDS):
                 return
         if naps:
-            self._governor.note_calm(started + (naps - 1) * _NAP_MILLISECONDS / 1000)
+            self.governor.note_calm(started + (naps - 1) * _NAP_MILLISECONDS / 1000)
 
     def steer(self, now: float) -> None:
         runtime, host, before = self._runtime, self._host, self._orders
@@ -68,7 +68,7 @@ class Shedding:
         # Read last: what the workers spend between here and the new orders is not counted.
         left = 0 if before.budget is None else host.budget_left()
         reading, self._shed = Reading(backlog, left, self._shed), 0
-        orders = self._governor.step(now, reading, runtime.policy.overload, runtime.highest_rank)
+        orders = self.governor.step(now, reading, runtime.policy.overload, runtime.highest_rank)
         if runtime.policy.monitor:
             orders = orders._replace(budget=None)
         if orders != before or orders.budget is not None:

@@ -272,3 +272,17 @@ def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
     config = opensips_site.config
     config.write_text(config.read_text().replace(old, new))
     opensips_site.finds(level, words, options=OPENSIPS)
+
+
+@pytest.mark.parametrize("name", ["$au", "$(aU{s.tolower})", "$Au"])
+def test_a_user_taken_from_the_first_credentials_line_is_named(installation, name):
+    line = f'$avp(rp_user) = "sip:" + {name} + "@" + $fd;'
+    installation.config.write_text(NATIVE.replace("force_rport();", line))
+    installation.finds("warning", name[:3], "RP_AUTHENTICATED")
+    installation.config.write_text(NATIVE.replace("force_rport();", line.replace(name, "$fU")))
+    assert installation.findings() == []
+
+
+def test_a_timer_that_ends_ringing_before_ring_timeout_is_named(installation):
+    installation.add('modparam("tm", "fr_inv_timer", 120000)')
+    installation.finds("warning", "fr_inv_timer is 120 s", "ring_timeout", "210000")

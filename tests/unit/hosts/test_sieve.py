@@ -89,7 +89,7 @@ def test_responses_other_methods_and_special_numbers_pass(wire, start):
     [
         "Resource-Priority: ets.0",
         "PRIORITY: psap-callback",
-        f"Route: <sip:127.0.0.1;lr{make_token('secret', 'c', (), False)}>",
+        f"Route: <sip:127.0.0.1;lr{make_token('secret', 'c')}>",
     ],
 )
 def test_a_mark_or_a_dialogs_token_passes_wherever_it_stands(wire, line):
