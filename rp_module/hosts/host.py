@@ -45,8 +45,8 @@ class Host(Protocol):
     def user_is_checked(self) -> bool:
         """Whether the sender's user was named by the include's own routes."""
 
-    def finds_headers(self) -> bool:
-        """False if it cannot parse one of them. It then removes none by name."""
+    def count_header(self, name: str) -> int:
+        """The lines that its own parser finds of one of `MARK_FIELDS`, and so can remove."""
 
     def request_uri(self) -> str:
         """As the script has left it."""

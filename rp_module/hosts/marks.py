@@ -52,8 +52,9 @@ def remove_unbelieved_from_response(host: Host, message: Message, sender: Peer |
 def read_message(host: Host) -> Message:
     """The message in hand. Marks that the host cannot remove by name count as hidden."""
     message = host.message()
-    if not message.fields.keys().isdisjoint(MARK_FIELDS) and not host.finds_headers():
-        message.hide_marks()
+    for name in MARK_FIELDS:
+        if name in message.fields and host.count_header(name) != len(message.fields[name]):
+            message.hide_marks()
     return message
 
 

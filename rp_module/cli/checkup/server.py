@@ -107,9 +107,12 @@ def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding
 
 
 def check_ring_timeout(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
+    """Of the timers that `check_timers` has nothing to say of."""
     wanted = policy.sessions.ring_timeout
+    wait = max((pool.queue.timeout for pool in policy.pools.values() if pool.queue), default=0)
     for timer in timers:
-        if policy.pools and timer.module == "tm" and (seconds := _seconds(cfg, timer)) < wanted:
+        seconds = _seconds(cfg, timer)
+        if policy.pools and timer.module == "tm" and wait <= seconds < wanted:
             enough = round((wanted + 10) * timer.per_second)
             yield warning(
                 f"tm's {timer.parameter} is {seconds:g} s, so it ends a ringing call before the "

@@ -60,8 +60,8 @@ class KamailioWorker:
     def user_is_checked(self) -> bool:
         return read(KSR.pv.get, "$avp(_rp_checked)") == read(KSR.pv.get, "$avp(rp_user)")
 
-    def finds_headers(self) -> bool:
-        return KSR.hdr.is_present("Via") > 0
+    def count_header(self, name: str) -> int:
+        return KSR.pv.geti(f"$hdrc({name})")
 
     def request_uri(self) -> str:
         return read(KSR.kx.get_ruri)

@@ -98,8 +98,8 @@ class OpensipsWorker:
     def user_is_checked(self) -> bool:
         return read(self.script, "$avp(_rp_checked)") == read(self.script, "$avp(rp_user)")
 
-    def finds_headers(self) -> bool:
-        return self.script.call_function("is_present_hf", "Via") > 0
+    def count_header(self, name: str) -> int:
+        return int(read(self.script, f"$hdrcnt({name})") or 0)
 
     def request_uri(self) -> str:
         return read(self.script, "$ru") or read_long(self.script, "ru")

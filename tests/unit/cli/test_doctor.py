@@ -275,14 +275,14 @@ def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
 
 
 @pytest.mark.parametrize("name", ["$au", "$(aU{s.tolower})", "$Au"])
-def test_a_user_taken_from_the_first_credentials_line_is_named(installation, name):
+def test_a_user_taken_from_the_first_credentials_line_is_named(site, name):
     line = f'$avp(rp_user) = "sip:" + {name} + "@" + $fd;'
-    installation.config.write_text(NATIVE.replace("force_rport();", line))
-    installation.finds("warning", name[:3], "RP_AUTHENTICATED")
-    installation.config.write_text(NATIVE.replace("force_rport();", line.replace(name, "$fU")))
-    assert installation.findings() == []
+    site.config.write_text(NATIVE.replace("force_rport();", line))
+    site.finds("warning", name[:3], "RP_AUTHENTICATED")
+    site.config.write_text(NATIVE.replace("force_rport();", line.replace(name, "$fU")))
+    assert site.findings() == []
 
 
-def test_a_timer_that_ends_ringing_before_ring_timeout_is_named(installation):
-    installation.add('modparam("tm", "fr_inv_timer", 120000)')
-    installation.finds("warning", "fr_inv_timer is 120 s", "ring_timeout", "210000")
+def test_a_timer_that_ends_ringing_before_ring_timeout_is_named(site):
+    site.add('modparam("tm", "fr_inv_timer", 120000)')
+    site.finds("warning", "fr_inv_timer is 120 s", "ring_timeout", "210000")
