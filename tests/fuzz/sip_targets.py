@@ -86,7 +86,7 @@ def _check_uri(text, read):
     if number[:1] not in ("", "+") and contexts and _number(contexts[0]).startswith("+"):
         whole = _number(contexts[0]) + number
     assert (uri.host, uri.number, uri.global_number) == ((match[2] or "").lower(), number, whole)
-    assert dialled.emergency == (number in ("911", "112"))
+    assert dialled.emergency == (number in ("911", "112", "+911", "+112"))
     assert bool(dialled.access) == whole.startswith("+1710")
 
 
