@@ -86,6 +86,8 @@ def _caller_steps(
         yield Reason(f"{request.sender.address or 'the source'} is not a peer")
     if decision.drops_asserted_identity:
         yield Reason("P-Asserted-Identity is not believed", peer.origin if peer else "")
+    elif request.asserted is not None and peer and not peer.asserts_identity:
+        yield Reason("P-Asserted-Identity goes on, but grants nothing", peer.origin)
     if user:
         where = " to its destinations" if user.grant.destinations else ""
         yield Reason(f"user {user.id} {_may_use(user.grant, policy)}{where}", user.origin)

@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 import yaml
 
 from rp_module.shipped import SHIPPED
@@ -64,6 +65,21 @@ def test_carrier_sends_911_on_at_once_past_full_trunks_and_their_queue(start_pro
         proxy.connect(phone, uri=uri)
     assert 182 not in [message.status for message in phone.heard]
     proxy.settles(122, 1)
+
+
+@pytest.mark.parametrize("uri", EMERGENCIES)
+def test_esinet_gives_the_psap_the_callers_number(start_proxy, way, new_callee, uri):
+    psap, number = new_callee(), "<tel:+12025550123>"
+    policy, addresses = on_loopback("esinet", psap.uri)
+    proxy = start_proxy(policy, way=way)
+    carrier = proxy.phone(addresses["originating-carrier"])
+    for phone, arrives in ((carrier, number), (proxy.phone(), "")):
+        call = phone.send(None, f"P-Asserted-Identity: {number}", uri=uri)
+        invite = proxy.passes(call, callee=psap)
+        assert invite.joined("p-asserted-identity") == arrives
+        assert invite.joined("resource-priority") == "esnet.1"
+    forged = carrier.send("esnet.4", "P-Asserted-Identity: <sip:supervisor@psap.example.org>")
+    assert not proxy.passes(forged).joined("resource-priority")
 
 
 def test_the_playground_lets_911_through_while_its_trunk_is_full(start_proxy, way):

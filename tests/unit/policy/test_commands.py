@@ -83,3 +83,9 @@ def test_the_schema_refuses_what_the_loader_refuses(tmp_path, text):
     assert rpctl("check", write(tmp_path, text)).exit_code == 1
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(yaml.safe_load(HEAD + text), policy_schema())
+
+
+def test_explain_says_that_a_forwarded_identity_grants_nothing(tmp_path):
+    path = write(tmp_path, "peers: {a: {addresses: 192.0.2.1, forwards_identity: true}}")
+    request = ("--source", "192.0.2.1", "-H", "P-Asserted-Identity: <tel:+12025550123>")
+    assert "goes on, but grants nothing" in rpctl("explain", "--policy", path, *request).output
