@@ -229,8 +229,9 @@ class Errands:
         end = session.since + timers.max_duration
         only_followed = not (session.claim.pool or session.claim.callers)
         if session.state is State.RINGING:
-            ringing = timers.ring_timeout if session.claim.pool else LONGEST_RINGING
-            limit = session.since + ringing
+            # One that was never heard to ring may be one that the script could not relay.
+            rings_on = dialog.early_callee and not session.claim.pool
+            limit = session.since + (LONGEST_RINGING if rings_on else timers.ring_timeout)
             if now >= limit:
                 self._give_up(session, dialog, "no answer, or no failure route calls RP_FAILURE")
             else:
@@ -289,6 +290,6 @@ class Errands:
         """A call that is no longer counted keeps its values for as long as it may be up."""
         ledger, answered = self._runtime.ledger, session.state is State.ANSWERED
         claim = session.claim._replace(pool="", callers=() if answered else session.claim.callers)
-        if claim != session.claim and (dialog.per_call_values or claim.callers):
+        if claim != session.claim and dialog.per_call_values:
             ledger.admit(claim, ledger.now(), ledger.now())
             ledger.update(claim.key, None, answered=answered)

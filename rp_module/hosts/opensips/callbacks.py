@@ -15,7 +15,7 @@ from rp_module.hosts.jobs import Jobs
 from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.opensips.timer import OpensipsTimer
-from rp_module.hosts.opensips.worker import OpensipsWorker, Retransmission
+from rp_module.hosts.opensips.worker import NoTransaction, OpensipsWorker
 from rp_module.hosts.startup import Settings, start
 from rp_module.hosts.subscribers import Subscribers
 from rp_module.hosts.timer import Timer, set_first_switches
@@ -61,7 +61,7 @@ class Callbacks:
         self._host.begin(script)
         try:
             next_step = step()
-        except Retransmission:
+        except NoTransaction:
             self._host.leave_orders()
             return Next.STOP
         return next_step | self._host.leave_orders()

@@ -23,8 +23,11 @@ _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _URN = "urn:service:"
 
 
-class Retransmission(BaseException):
-    """Another worker has the request's transaction. Not an error, so the engine lets it by."""
+class NoTransaction(BaseException):
+    """Another worker has the request's transaction, or it is too malformed to have one.
+
+    Not our error, so the engine lets it by.
+    """
 
 
 class OpensipsWorker:
@@ -222,10 +225,18 @@ class OpensipsWorker:
             return handle
         created = self.script.call_function("t_newtran")
         if created == 0:
-            raise Retransmission
+            raise NoTransaction
+        if created < 0 and not self._is_well_formed():
+            self.script.call_function("sl_send_reply", "400", "Bad Request")
+            raise NoTransaction
         if created < 0:
             raise MemoryError("tm cannot create the transaction")
         return read(self.script, "$T_id")
+
+    def _is_well_formed(self) -> bool:
+        needed = ("Via", "From", "To", "Call-ID", "CSeq")
+        present = all(self.script.call_function("is_present_hf", name) > 0 for name in needed)
+        return present and bool(read_long(self.script, "fu"))
 
     def is_cancelled(self) -> bool:
         return self.script.call_function("t_was_cancelled") > 0
