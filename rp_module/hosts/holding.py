@@ -4,7 +4,7 @@ from rp_module.admission.ledger import Claim, Verdict
 from rp_module.hosts.host import Next
 from rp_module.hosts.places import Places
 from rp_module.hosts.plan import Plan, dump_plan
-from rp_module.hosts.relaying import Relaying
+from rp_module.hosts.relaying import OUT_OF_THE_WAY, Relaying
 from rp_module.hosts.runtime import Runtime
 from rp_module.sip.message import Message
 
@@ -22,7 +22,7 @@ class Holding:
     def for_place(self, message: Message, plan: Plan, claim: Claim, now: float) -> Next:
         runtime = self._runtime
         pool = runtime.policy.pools.get(plan.pool)
-        seconds = _SPARE_SECONDS + (pool.queue.timeout if pool and pool.queue else 0.0)
+        seconds = OUT_OF_THE_WAY + (pool.queue.timeout if pool and pool.queue else 0.0)
         if not (handle := self._prepare(message, plan)):
             return Next.STOP
         name, verdict = self._name(handle, plan), None

@@ -17,7 +17,7 @@ SILENCE_SECONDS = 1.8  # leaves room, within 2 s, for the hosts' coarse timers
 # A PSAP may keep a caller waiting for half an hour and more, with nothing but a 180 or a 182.
 LONGEST_RINGING = 2 * 3600.0
 # Kamailio's timers jump when the wall clock does, so they get out of the way of our own.
-_BEYOND_RING_TIMEOUT = 24 * 3600.0
+OUT_OF_THE_WAY = 24 * 3600.0
 
 
 class Relaying:
@@ -63,7 +63,7 @@ class Relaying:
         if plan.protection:
             self._host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
         elif plan.pool and self._runtime.whole_proxy:
-            self._host.allow_ringing(policy.sessions.ring_timeout + _BEYOND_RING_TIMEOUT)
+            self._host.allow_ringing(policy.sessions.ring_timeout + OUT_OF_THE_WAY)
 
     def _relay(self, message: Message, plan: Plan) -> Next:
         """Relayed from here, since a failure to send never reaches a failure route."""
