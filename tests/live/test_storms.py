@@ -273,6 +273,19 @@ def test_a_shed_emergency_call_is_counted_logged_and_shown(
     assert f"{shed} shed, 0 blocked" in rpctl("status", "--state-dir", proxy.state_dir).stdout
 
 
+def test_in_overload_a_number_that_the_script_turns_into_911_goes_on(start_overloaded):
+    rewrite = (
+        'route(RP_SCREEN); if ($rU =~ "^(9|[+]1|9-9-|[+]44)911$") $ru = "sip:911@example.com";'
+    )
+    config = (SHIPPED / HOST / "examples" / "native.cfg").read_text()
+    config = config.replace("route(RP_SCREEN);", rewrite)
+    proxy = start_overloaded(2, share_read=0.0, config=config)
+    for phone in (proxy.phone(CORE), proxy.phone()):
+        for uri in ("sip:9911@h", "sip:+1911@h", "sip:9-9-911@h", "sip:+44911@h"):
+            assert emergency_call_passes(proxy, phone, uri), uri
+    proxy.phone(CORE).send(uri="sip:5911@example.com").response(503)
+
+
 @pytest.mark.parametrize("default", ["", ", default: ets.4"])
 def test_in_overload_a_peers_other_traffic_does_not_cost_it_a_callback(
     start_overloaded, way, default
