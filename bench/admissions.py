@@ -4,7 +4,7 @@ import secrets
 import time
 
 from bench.machine import BenchError
-from rp_module.admission.ledger import Claim, Ledger, Verdict
+from rp_module.admission.ledger import Admission, Claim, Ledger
 
 _VALUES = ("", "", "ets.0", "dsn.flash")
 _DIALOG = bytes(400)  # about what a host stores
@@ -19,7 +19,7 @@ def new_claim(number: int) -> Claim:
 
 def admit(ledger: Ledger, claim: Claim) -> None:
     now = time.time()
-    if (verdict := ledger.admit(claim, now, now + 3600)) is not Verdict.ADMITTED:
+    if (verdict := ledger.admit(claim, now, now + 3600)) is not Admission.ADMITTED:
         raise BenchError(f"the ledger's verdict was {verdict.name}")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
+from rp_module.calls.states import CallEvent, CallState
 from rp_module.policy.model import Policy
 
 
@@ -25,20 +26,14 @@ class Claim(NamedTuple):
     data: bytes  # the host's record of the call, opaque here and kept on this node only
 
 
-class State(Enum):
-    WAITING = auto()  # in a queue, or holding its place until its victims have been told
-    RINGING = auto()
-    ANSWERED = auto()
-
-
 class Session(NamedTuple):
     claim: Claim
-    state: State
+    state: CallState
     since: float  # when it was admitted or began to wait
     handle: str  # what `wait` was given; empty if it never waited
 
 
-class Verdict(Enum):
+class Admission(Enum):
     ADMITTED = auto()  # it holds a new place, ringing
     KNOWN = auto()  # its key holds or awaits a place already; nothing changed
     FULL = auto()  # no room, and it may neither queue nor preempt; nothing changed
@@ -46,17 +41,8 @@ class Verdict(Enum):
     PREEMPT = auto()  # likewise, but it would take its place from others
 
 
-class Happening(Enum):
-    RESUME = auto()  # the waiting call holds its place and is now ringing: send it on
-    REFUSED = auto()  # `wait` found no room after all; gone
-    TIMED_OUT = auto()  # waited too long, or was displaced from a full queue; gone
-    PREEMPTED = auto()  # gone; tell both of its ends
-    REMIND = auto()  # still queued after another `queue.repeat`
-    DUE = auto()  # its deadline has passed; it keeps its place and has no deadline now
-
-
-class Event(NamedTuple):
-    happening: Happening
+class Notification(NamedTuple):
+    event: CallEvent
     session: Session
     by_call_id: str = ""  # of the preempting call
     by_value: str = ""
@@ -79,7 +65,7 @@ class Holder(NamedTuple):
     call_id: str
     value: str
     units: int
-    state: State
+    state: CallState
     since: float
 
 
@@ -107,10 +93,10 @@ class Ledger(Protocol):
     def begin_request(self) -> None:
         """What this process asks from now until the next call shares one wait for Redis."""
 
-    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Admission:
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 
-    def wait(self, claim: Claim, handle: str, now: float) -> Verdict:
+    def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         """Judge a suspended call afresh. Whatever comes of it, `poll` reports it.
 
         Here the verdict is what was done: with QUEUE it holds a slot in the queue, with ADMITTED
@@ -130,7 +116,7 @@ class Ledger(Protocol):
     def release(self, key: str, now: float) -> Session | None:
         """End a session in any state and give its place to whoever is next. None if unknown."""
 
-    def poll(self, now: float) -> list[Event]:
+    def poll(self, now: float) -> list[Notification]:
         """This node's events, each given once and in order, to the one process that asks every
         10 ms. A victim's PREEMPTED is handed out before its preemptor's RESUME."""
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from rp_module.admission.embedded import EmbeddedLedger
+from rp_module.admission.embedded.ledger import EmbeddedLedger
 from rp_module.admission.ledger import Ledger
 from rp_module.policy.model import Policy
 

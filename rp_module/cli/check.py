@@ -15,7 +15,7 @@ from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Policy
-from rp_module.policy.tables.roster import Progress
+from rp_module.policy.tables.user_table import Progress
 
 
 @click.command()

@@ -22,7 +22,7 @@ from rp_module.explanation.arrival import Arrival, InputError, initial_requests
 from rp_module.explanation.capture import is_capture, read_capture
 from rp_module.explanation.pasted import read_pasted
 from rp_module.explanation.rehearsal import Rehearsal
-from rp_module.hosts.subscribers import Subscribers, SubscribersError
+from rp_module.proxy.subscribers import Subscribers, SubscribersError
 from rp_module.sip.message import Message
 
 

@@ -8,7 +8,7 @@ import click
 
 from rp_module.cli.drop_in import quoted
 from rp_module.cli.proxy_setup import SYSTEM_ROOTS, ProxySetup, Tls, require_server
-from rp_module.hosts.storm.sockets import WANTED_BUFFER
+from rp_module.overload.sockets import WANTED_BUFFER
 from rp_module.shipped import SHIPPED
 
 PYTHON_MODULES = ("app_python3", "app_python3s")

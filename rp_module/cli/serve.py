@@ -22,8 +22,8 @@ from rp_module.cli.proxy_setup import ProxySetup, Tls
 from rp_module.cli.self_signed import write_self_signed
 from rp_module.cli.supervision import hold_signals, supervise
 from rp_module.hosts.startup import Settings
-from rp_module.hosts.subscribers import Subscribers, SubscribersError
 from rp_module.keeper.keeper import Keeper, StartError
+from rp_module.proxy.subscribers import Subscribers, SubscribersError
 
 _COMMANDS = {"kamailio": kamailio_proxy.command, "opensips": opensips_proxy.command}
 

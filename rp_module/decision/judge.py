@@ -4,11 +4,11 @@ from typing import Any
 
 from rp_module.decision.caller import find_peer, verified_identities
 from rp_module.decision.case import Case, Standing, StandIns
+from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import DialPlan
 from rp_module.decision.grants import offered_values
 from rp_module.decision.request import Request
-from rp_module.decision.ruling import rule
-from rp_module.decision.verdict import Decision
+from rp_module.decision.rules import rule
 from rp_module.policy.model import Peer, Policy
 from rp_module.sip.uri import Uri, parse_uri
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from rp_module.admission.ledger import Claim
 from rp_module.admission.rules import Rules, kind_of
 from rp_module.decision.caller import identify
+from rp_module.decision.decision import Decision, Reason
 from rp_module.decision.egress import towards
-from rp_module.decision.verdict import Decision, Reason
 from rp_module.explanation.rehearsal import Hearing
-from rp_module.hosts.marks import peer_behind
 from rp_module.policy.model import Grant, Policy, Pool, User
+from rp_module.proxy.marks import peer_behind
 
 
 class Result(NamedTuple):

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-from rp_module.admission.judgement import fits_alone
+from rp_module.admission.embedded.scheduling import fits_alone
 from rp_module.admission.rules import ABOVE_ALL, Rules
 from rp_module.decision.case import Case, Standing
+from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import Dialled, DialPlan
 from rp_module.decision.request import Attestation
-from rp_module.decision.ruling import rule
-from rp_module.decision.verdict import Decision
+from rp_module.decision.rules import rule
 from rp_module.policy.model import Peer, Policy, Pool, Route
 
 _SOS = "urn:service:sos"

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from rp_module.admission.rates import PeerRates
+from rp_module.calls.dialog import call_key_of
 from rp_module.decision.caller import callback_names, emergency_callers
+from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import emergency_numbers
 from rp_module.decision.judge import Judge
 from rp_module.decision.request import Request, Sender, attest, read_request
-from rp_module.decision.verdict import Decision
-from rp_module.hosts.dialog import call_key_of
+from rp_module.overload.peer_rates import PeerRates
 from rp_module.passport.credentials import Lookup
 from rp_module.passport.examination import examine, read_call
 from rp_module.passport.verifier import Verification, Verifier

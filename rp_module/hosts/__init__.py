@@ -1,1 +1,1 @@
-"""What runs inside a SIP server."""
+"""The two adapters, and their start. They are the only users of the servers' APIs."""

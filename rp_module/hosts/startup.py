@@ -6,11 +6,11 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-from rp_module.hosts.engine import Engine
-from rp_module.hosts.host import Host
-from rp_module.hosts.runtime import Runtime
-from rp_module.hosts.shortcuts import ShortcutHost
 from rp_module.policy.generation import GenerationError
+from rp_module.proxy.entry import Engine
+from rp_module.proxy.host import Host
+from rp_module.proxy.runtime import Runtime
+from rp_module.proxy.shortcuts import ShortcutHost
 
 KEEPER_READY = "ready"
 

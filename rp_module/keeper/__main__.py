@@ -14,8 +14,8 @@ from functools import partial
 from pathlib import Path
 
 from rp_module.hosts.startup import KEEPER_READY
+from rp_module.keeper.handover import Handover
 from rp_module.keeper.keeper import Keeper, StartError
-from rp_module.keeper.memento import Memento
 
 _log = logging.getLogger("rp_module")
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0
@@ -30,7 +30,7 @@ def main(policy: str, state_dir: str, metrics_host: str, metrics_port: str, host
         handlers.append(logging.handlers.SysLogHandler("/dev/log", "daemon"))
     logging.basicConfig(format="resource-priority: %(message)s", handlers=handlers)
     metrics_at = metrics_host, int(metrics_port)
-    keeper = partial(Keeper, Path(policy), Path(state_dir), metrics_at, host, Memento())
+    keeper = partial(Keeper, Path(policy), Path(state_dir), metrics_at, host, Handover())
     if not (child := os.fork()):
         _keep_first(keeper)
         return

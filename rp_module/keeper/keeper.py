@@ -13,18 +13,18 @@ from typing import Self
 
 from prometheus_client.core import Metric
 
-from rp_module import metrics, series
 from rp_module.admission.ledger import ClusterState, LedgerError
 from rp_module.admission.stores import open_ledger
-from rp_module.counters import Series, read_counters, reset_counters
 from rp_module.keeper import control, exposition
-from rp_module.keeper.memento import Memento, Notes
+from rp_module.keeper.handover import Handover, Notes
 from rp_module.keeper.status import status_of
 from rp_module.passport.fetcher import CertificateFetcher
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.generation import GenerationError
 from rp_module.policy.publisher import Publisher
 from rp_module.state_dir import StateDirError, claim_state_dir
+from rp_module.telemetry import metrics, series
+from rp_module.telemetry.counters import Series, read_counters, reset_counters
 
 _log = logging.getLogger("rp_module")
 _SWITCH_SECONDS = 5.0
@@ -47,10 +47,10 @@ class Keeper:
         state_dir: Path,
         metrics_at: tuple[str, int],
         host: str,
-        memento: Memento | None = None,
+        handover: Handover | None = None,
         takes_over: bool = False,
     ) -> None:
-        self._memento = memento
+        self._handover = handover
         self._takes_over = takes_over
         self._state_dir = state_dir
         self._metrics_at = metrics_at
@@ -101,7 +101,7 @@ class Keeper:
         self._cleanup.close()
 
     def _take_over(self) -> None:
-        notes = self._memento.read() if self._memento else None
+        notes = self._handover.read() if self._handover else None
         self._publisher.take_over(notes.draft if notes else None)
         if notes:
             self._reloads, self._reload_failing = notes.reloads, notes.reload_failing
@@ -110,8 +110,8 @@ class Keeper:
             _log.error("a reload was cut short, and no SQL table is refreshed; run rpctl reload")
 
     def _leave_notes(self) -> None:
-        if self._memento:
-            self._memento.write(Notes(self._reloads, self._reload_failing, self._publisher.draft))
+        if self._handover:
+            self._handover.write(Notes(self._reloads, self._reload_failing, self._publisher.draft))
 
     def in_force(self) -> bool:
         """Whether the server runs the policy that was last published."""
@@ -121,8 +121,8 @@ class Keeper:
     def reload(self) -> control.Answer:
         with self._publishing:
             cluster = self._publisher.policy.cluster
-            if self._memento:
-                self._memento.clear()  # with the old draft, a successor would undo this reload
+            if self._handover:
+                self._handover.clear()  # with the old draft, a successor would undo this reload
             try:
                 generation = self._publisher.publish()
             except (PolicyError, OSError) as error:

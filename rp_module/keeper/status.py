@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from rp_module import series
-from rp_module.admission.ledger import Holder, Ledger, State
-from rp_module.metrics import Readings
+from rp_module.admission.ledger import Holder, Ledger
+from rp_module.calls.states import CallState
+from rp_module.telemetry import series
+from rp_module.telemetry.metrics import Readings
 
 MOST_CALLS_SHOWN = 200  # for each pool
 
@@ -14,7 +15,9 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
     holders = ledger.holders(MOST_CALLS_SHOWN)
 
     def calls(pool: str, waiting: bool) -> list[dict[str, Any]]:
-        chosen = (h for h in holders if h.pool == pool and (h.state is State.WAITING) == waiting)
+        chosen = (
+            h for h in holders if h.pool == pool and (h.state is CallState.WAITING) == waiting
+        )
         return [_call(holder, now) for holder in sorted(chosen, key=order)]
 
     def order(holder: Holder) -> tuple[int, float]:

@@ -21,8 +21,8 @@ from rp_module.policy.sections.peers import compile_peers, compile_treatment
 from rp_module.policy.sections.pools import compile_pools
 from rp_module.policy.sections.routes import compile_routes
 from rp_module.policy.sections.users import add_tables, add_users
-from rp_module.policy.tables.roster import Progress, Roster
 from rp_module.policy.tables.sql_table import Answer, SqlTable
+from rp_module.policy.tables.user_table import Progress, UserTable
 from rp_module.policy.text_file import MEGABYTE, read_text
 from rp_module.policy.validation import validate
 from rp_module.policy.vocabulary import Vocabulary
@@ -39,19 +39,19 @@ class Draft:
     """All that the files say. Only the users of the SQL tables are still to come."""
 
     without_users: Policy
-    roster: Roster
+    user_table: UserTable
     sql_tables: tuple[SqlTable, ...]
 
     def complete(
         self, answers: Mapping[SqlTable, Answer], progress: Progress | None = None
     ) -> Policy:
-        roster = self.roster.copy() if answers else self.roster
+        user_table = self.user_table.copy() if answers else self.user_table
         faults = []
         for table, answer in answers.items():
-            faults += roster.add_table(table.table(answer), progress)
+            faults += user_table.add_table(table.table(answer), progress)
         if faults:
             raise PolicyError(faults)
-        return replace(self.without_users, users=roster.index())
+        return replace(self.without_users, users=user_table.index())
 
 
 def load_policy(path: Path, host: str = "kamailio", progress: Progress | None = None) -> Policy:
@@ -102,13 +102,13 @@ def _compile(keys: PolicyKeys, root: Place, progress: Progress | None) -> Draft:
     if keys.passport:
         passport = compile_passport(keys.passport, vocabulary, root.at("passport"))
     vouched = passport is not None and any(each.callbacks for each in passport.authorities)
-    roster = Roster(vocabulary)
+    user_table = UserTable(vocabulary)
     policy = Policy(
         namespaces=namespaces,
         levels=levels,
         treatment=treatment,
         peers=compile_peers(keys.peers, treatment, vocabulary, root.at("peers")),
-        users=roster.index(),
+        users=user_table.index(),
         monitor=keys.mode == "monitor",
         routes=compile_routes(keys.routes, vocabulary, root),
         pools=compile_pools(keys.pools, vocabulary, root.at("pools")),
@@ -124,5 +124,7 @@ def _compile(keys: PolicyKeys, root: Place, progress: Progress | None) -> Draft:
         passport=passport,
         cluster=compile_cluster(keys.cluster, root.at("cluster")) if keys.cluster else None,
     )
-    add_users(keys.users, roster, root.at("users"))
-    return Draft(policy, roster, add_tables(keys.tables, roster, root.at("tables"), progress))
+    add_users(keys.users, user_table, root.at("users"))
+    return Draft(
+        policy, user_table, add_tables(keys.tables, user_table, root.at("tables"), progress)
+    )

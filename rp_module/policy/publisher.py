@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rp_module import series
-from rp_module.counters import read_counters
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.generation import (
     COUNTER,
@@ -24,6 +22,8 @@ from rp_module.policy.model import Policy
 from rp_module.policy.private_directory import PrivateDirectory
 from rp_module.policy.tables.last_good import LastGood
 from rp_module.policy.tables.sql_table import Answer, SqlTable
+from rp_module.telemetry import series
+from rp_module.telemetry.counters import read_counters
 
 _MOST_PROBLEMS = 5  # from one attempt, since attempts repeat
 
@@ -103,7 +103,7 @@ class Publisher:
                     self._last_good.save(table, state.answer, now)
             self._last_good.keep_only(tables)
             self._write(policy)
-        # Without SQL nothing is compiled again, and a large roster need not stay in memory.
+        # Without SQL nothing is compiled again, and a large user_table need not stay in memory.
         self._draft = draft if tables else None
         self._tables, self._problems = tables, problems
         return self.generation

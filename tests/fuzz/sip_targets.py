@@ -8,10 +8,10 @@ from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
+from rp_module.calls.dialog import Dialog
 from rp_module.decision.dialled import DialPlan
-from rp_module.hosts.dialog import Dialog
-from rp_module.hosts.dialog_token import read_token
-from rp_module.hosts.transactions import transaction_key
+from rp_module.proxy.dialog_token import read_token
+from rp_module.proxy.transactions import transaction_key
 from rp_module.sip.message import Message
 from rp_module.sip.priority import asserted_uris, has_callback_mark, requires_priority
 from rp_module.sip.rvalue import parse_marking

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice, zip_longest
 
 from rp_module.admission.cluster.channels import RequestChannel
+from rp_module.admission.embedded.records import STATES, Link, Tally
 from rp_module.admission.ledger import Holder, PoolView
-from rp_module.admission.records import STATES, Link, Tally
 from rp_module.admission.rules import PoolRules, value_of
 
 

@@ -16,7 +16,7 @@ from rp_module.admission.cluster.connection import (
     Server,
 )
 from rp_module.admission.cluster.timing import Timing
-from rp_module.admission.records import Link
+from rp_module.admission.embedded.records import Link
 from rp_module.admission.rules import PoolRules
 from rp_module.policy.model import Cluster
 

@@ -6,7 +6,7 @@ from hashlib import sha1
 from importlib.resources import files
 
 from rp_module.admission.cluster.connection import Command
-from rp_module.admission.records import Entry
+from rp_module.admission.embedded.records import Entry
 from rp_module.admission.rules import PoolRules, digest, kind_of
 from rp_module.policy.model import Cluster
 
@@ -24,8 +24,8 @@ class _Script:
         self.sha = sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-_POOL = _Script("books", "usual", "judgement", "operations")
-_ROSTER = _Script("roster")
+_POOL = _Script("tables", "usual", "scheduling", "operations")
+_ROSTER = _Script("nodes")
 _CONTACTS = _Script("contacts")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from rp_module.admission.cluster.address import Address, Login
 from rp_module.admission.cluster.connection import Command, Connection, OutageError, Server
-from rp_module.admission.forked import Forked
+from rp_module.processes.forked import Forked
 
 _PATIENCE = 0.5  # for each server tried
 _MOST_SECONDS = 8

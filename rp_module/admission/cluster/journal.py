@@ -4,13 +4,12 @@ import marshal
 from collections import defaultdict
 from itertools import islice
 
-from rp_module.admission import contacts
-from rp_module.admission.books import Books
 from rp_module.admission.cluster.channels import Steps, TimerChannel
 from rp_module.admission.cluster.commands import call_id, describe, milliseconds
 from rp_module.admission.cluster.connection import Command
-from rp_module.admission.embedded import EmbeddedLedger
-from rp_module.admission.records import (
+from rp_module.admission.embedded import contacts
+from rp_module.admission.embedded.ledger import EmbeddedLedger
+from rp_module.admission.embedded.records import (
     ASKING,
     CALL,
     EMERGENCY,
@@ -22,6 +21,7 @@ from rp_module.admission.records import (
     Entry,
     scan,
 )
+from rp_module.admission.embedded.tables import Tables
 
 BATCH = 200
 
@@ -40,11 +40,11 @@ class Journal:
             if not any(scan(txn, prefix, start)):
                 return None
         with self._local.write() as txn:
-            books = self._local.books(txn)
+            tables = self._local.tables(txn)
             page = list(islice(scan(txn, prefix, start), BATCH))
             for key, value in page:
                 if prefix == CALL:
-                    books.journal(Entry.decode(value))
+                    tables.journal(Entry.decode(value))
                 else:
                     txn.put(JOURNAL + (WINDOW + key[1:13] if prefix == EMERGENCY else key), b"")
         return page[-1][0] + b"\0" if len(page) == BATCH else None
@@ -59,14 +59,14 @@ class Journal:
             for key, _ in notes:
                 txn.delete(key)
         with self._local.begin() as txn:
-            groups, reported = self._compose(self._local.books(txn), notes, now)
+            groups, reported = self._compose(self._local.tables(txn), notes, now)
         yield from self._channel.ask(*groups)
         if reported:
             self._note_overtaken(reported)
         return len(notes) == BATCH
 
     def _compose(
-        self, books: Books, notes: list[tuple[bytes, bytes]], now: float
+        self, tables: Tables, notes: list[tuple[bytes, bytes]], now: float
     ) -> tuple[list[list[Command]], list[Entry]]:
         groups = []
         answered: dict[str, list[str]] = defaultdict(list)
@@ -74,10 +74,10 @@ class Journal:
         standing: dict[str, list[Entry]] = defaultdict(list)
         for note, news in notes:
             if note[1:2] != CALL:
-                groups += self._contact(books, note[1:], now)
+                groups += self._contact(tables, note[1:], now)
                 continue
             key, (serial,) = note[2 : -NUMBER.size].decode(), NUMBER.unpack(note[-NUMBER.size :])
-            entry = books.find(key)
+            entry = tables.find(key)
             if entry is None or entry.serial != serial:
                 if news:
                     ended[news[1:].decode()].append(call_id(key, serial))
@@ -85,11 +85,11 @@ class Journal:
                 answered[entry.claim.pool].append(call_id(key, serial))
             elif entry.stage != ASKING:
                 standing[entry.claim.pool].append(entry)
-        pools = books.rules.pools
+        pools = tables.rules.pools
         for name in answered.keys() & pools.keys():
             groups.append(self._channel.on_pool(pools[name], "answer", *answered[name]))
         for name in (ended.keys() | standing.keys()) & pools.keys():
-            fields: list[str | bytes | int] = ["report", int(books.link.phase == JOINED)]
+            fields: list[str | bytes | int] = ["report", int(tables.link.phase == JOINED)]
             fields += (len(ended[name]), *ended[name])
             for entry in standing[name]:
                 age = milliseconds(max(now - entry.since, 0))
@@ -97,25 +97,25 @@ class Journal:
             groups.append(self._channel.on_pool(pools[name], *fields))
         return groups, [entry for entries in standing.values() for entry in entries]
 
-    def _contact(self, books: Books, key: bytes, now: float) -> list[list[Command]]:
-        commands, window = self._channel.commands, books.rules.window
-        left = contacts.time_left(books.txn, key, now, window)
+    def _contact(self, tables: Tables, key: bytes, now: float) -> list[list[Command]]:
+        commands, window = self._channel.commands, tables.rules.window
+        left = contacts.time_left(tables.txn, key, now, window)
         if key[:1] == TOKEN:
             if left <= 0:
                 return []
-            return [[commands.tie_token(key[1:], marshal.loads(books.txn.get(key))[1], left)]]
-        if contacts.has_call_up(books.txn, key):
+            return [[commands.tie_token(key[1:], marshal.loads(tables.txn.get(key))[1], left)]]
+        if contacts.has_call_up(tables.txn, key):
             left = window + 3 * RENEWAL
         return [[commands.publish_window(key[1:], left)]]
 
     def _note_overtaken(self, reported: list[Entry]) -> None:
         """A worker's release or resize may have reached Redis ahead of the report."""
         with self._local.write() as txn:
-            books = self._local.books(txn)
+            tables = self._local.tables(txn)
             for sent in reported:
-                entry = books.find(sent.claim.key)
+                entry = tables.find(sent.claim.key)
                 if not entry or (entry.serial, entry.claim.units) != (
                     sent.serial,
                     sent.claim.units,
                 ):
-                    books.journal(sent)
+                    tables.journal(sent)

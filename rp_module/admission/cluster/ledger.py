@@ -9,8 +9,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rp_module.admission import transitions
-from rp_module.admission.books import Books
 from rp_module.admission.cluster import census
 from rp_module.admission.cluster.address import parse_address
 from rp_module.admission.cluster.channels import RequestChannel
@@ -18,18 +16,9 @@ from rp_module.admission.cluster.commands import call_id, describe
 from rp_module.admission.cluster.connection import OutageError
 from rp_module.admission.cluster.membership import Membership, cut_off
 from rp_module.admission.cluster.timing import Timing
-from rp_module.admission.embedded import EmbeddedLedger
-from rp_module.admission.ledger import (
-    Claim,
-    ClusterState,
-    Event,
-    Happening,
-    Holder,
-    PoolView,
-    Session,
-    Verdict,
-)
-from rp_module.admission.records import (
+from rp_module.admission.embedded import operations
+from rp_module.admission.embedded.ledger import EmbeddedLedger
+from rp_module.admission.embedded.records import (
     ALONE,
     ASKING,
     CALL,
@@ -40,10 +29,21 @@ from rp_module.admission.records import (
     Entry,
     Link,
 )
+from rp_module.admission.embedded.tables import Tables
+from rp_module.admission.ledger import (
+    Admission,
+    Claim,
+    ClusterState,
+    Holder,
+    Notification,
+    PoolView,
+    Session,
+)
 from rp_module.admission.rules import PoolRules, digest, kind_of
+from rp_module.calls.states import CallEvent
 from rp_module.policy.model import Cluster, Policy
 
-_VERDICTS = {verdict.name.encode(): verdict for verdict in Verdict}
+_VERDICTS = {verdict.name.encode(): verdict for verdict in Admission}
 _DEFAULT_TIMING = Timing()
 
 
@@ -63,99 +63,101 @@ class ClusterLedger(EmbeddedLedger):
     def begin_request(self) -> None:
         self._redis.begin_request()
 
-    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Verdict:
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Admission:
         verdict = self._admit(claim, now, deadline)
-        return verdict if may_wait else transitions.without_waiting(verdict)
+        return verdict if may_wait else operations.without_waiting(verdict)
 
-    def _admit(self, claim: Claim, now: float, deadline: float) -> Verdict:
+    def _admit(self, claim: Claim, now: float, deadline: float) -> Admission:
         with self.write(adding=True) as txn:
-            books = self.books(txn)
-            link, pool = books.link, _shared_pool(books, claim)
+            tables = self.tables(txn)
+            link, pool = tables.link, _shared_pool(tables, claim)
             if pool is None or txn.get(CALL + claim.key.encode()) is not None:
-                return transitions.admit(books, claim, now, deadline)
-            claim = books.rules.ranked(claim)
+                return operations.admit(tables, claim, now, deadline)
+            claim = tables.rules.ranked(claim)
             asked = Entry(claim, ASKING, now, "", txn.id(), now + self._timing.lease)
-            books.save(asked)
+            tables.save(asked)
         standing = pool.standing(kind_of(claim))
         ceiling = standing.ceiling if standing.limit is None else -1
         verdict = _VERDICTS.get(self._ask(link, pool, "admit", ceiling, *describe(pool, asked)))
         with self.write() as txn:
-            books = self.books(txn)
-            entry = _still_asking(books, asked, link)
+            tables = self.tables(txn)
+            entry = _still_asking(tables, asked, link)
             if entry is None:
-                return Verdict.FULL  # whatever Redis said, it holds no place now
-            if verdict is Verdict.ADMITTED:
+                return Admission.FULL  # whatever Redis said, it holds no place now
+            if verdict is Admission.ADMITTED:
                 entry.stage, entry.deadline = RINGING, deadline
-                books.add(entry)
+                tables.add(entry)
             else:
-                books.remove(entry, now)
-            return verdict or transitions.admit(books, claim, now, deadline)
+                tables.remove(entry, now)
+            return verdict or operations.admit(tables, claim, now, deadline)
 
-    def wait(self, claim: Claim, handle: str, now: float) -> Verdict:
+    def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         with self.write(adding=True) as txn:
-            books = self.books(txn)
-            link, pool = books.link, _shared_pool(books, claim)
-            if pool is None or books.find(claim.key):
-                return transitions.wait(books, claim, handle, now)
-            claim = books.rules.ranked(claim)
+            tables = self.tables(txn)
+            link, pool = tables.link, _shared_pool(tables, claim)
+            if pool is None or tables.find(claim.key):
+                return operations.wait(tables, claim, handle, now)
+            claim = tables.rules.ranked(claim)
             asked = Entry(claim, ASKING, now, handle, txn.id(), now + self._timing.lease)
-            books.save(asked)
+            tables.save(asked)
         verdict = _VERDICTS.get(self._ask(link, pool, "wait", *describe(pool, asked)))
         with self.write() as txn:
-            books = self.books(txn)
-            entry = _still_asking(books, asked, link)
-            return self._seat(books, entry, verdict, now) if entry else Verdict.FULL
+            tables = self.tables(txn)
+            entry = _still_asking(tables, asked, link)
+            return self._seat(tables, entry, verdict, now) if entry else Admission.FULL
 
-    def _seat(self, books: Books, entry: Entry, verdict: Verdict | None, now: float) -> Verdict:
-        pool = books.rules.pools.get(entry.claim.pool)
+    def _seat(
+        self, tables: Tables, entry: Entry, verdict: Admission | None, now: float
+    ) -> Admission:
+        pool = tables.rules.pools.get(entry.claim.pool)
         if verdict is None or pool is None:
-            books.remove(entry, now)
-            return transitions.wait(books, entry.claim, entry.handle, now)
-        if verdict is Verdict.FULL:
-            transitions.dismiss(books, entry, Happening.REFUSED, now)
-        elif verdict is Verdict.QUEUE:
-            entry.stage, entry.deadline = QUEUED, transitions.next_reminder(pool, entry, now)
-            books.add(entry)
+            tables.remove(entry, now)
+            return operations.wait(tables, entry.claim, entry.handle, now)
+        if verdict is Admission.FULL:
+            operations.dismiss(tables, entry, CallEvent.REFUSED, now)
+        elif verdict is Admission.QUEUE:
+            entry.stage, entry.deadline = QUEUED, operations.next_reminder(pool, entry, now)
+            tables.add(entry)
         else:
             entry.stage = GRANTED
-            books.add(entry)
-            told = now + self._timing.victims if verdict is Verdict.PREEMPT else None
-            transitions.grant(books, entry, told)
+            tables.add(entry)
+            told = now + self._timing.victims if verdict is Admission.PREEMPT else None
+            operations.grant(tables, entry, told)
         return verdict
 
     def resize(self, key: str, units: int, now: float) -> bool:
         with self.begin() as txn:
-            books = self.books(txn)
-            asked = books.find(key)
+            tables = self.tables(txn)
+            asked = tables.find(key)
         if asked is None or asked.stage < RINGING:
             return False
-        link, pool = books.link, _shared_pool(books, asked.claim)
+        link, pool = tables.link, _shared_pool(tables, asked.claim)
         fits = pool and self._ask(link, pool, "resize", call_id(key, asked.serial), units)
         if fits is None:
             return super().resize(key, units, now)
         if not fits and units > asked.claim.units:
             return False
         with self.write() as txn:
-            books = self.books(txn)
-            entry = books.find(key)
+            tables = self.tables(txn)
+            entry = tables.find(key)
             if entry is None or entry.serial != asked.serial:
                 return False
-            transitions.set_units(books, entry, units)
-            books.journal(entry)  # in case a report of its old size is on its way
+            operations.set_units(tables, entry, units)
+            tables.journal(entry)  # in case a report of its old size is on its way
             return True
 
     def release(self, key: str, now: float) -> Session | None:
         with self.write() as txn:
-            books = self.books(txn)
-            entry = transitions.end(books, key, now)
+            tables = self.tables(txn)
+            entry = operations.end(tables, key, now)
             if entry is None:
                 return None
-            pool = _shared_pool(books, entry.claim)
+            pool = _shared_pool(tables, entry.claim)
             if pool is None:
-                books.journal(entry)
-                transitions.promote_after(books, entry.claim, now)
+                tables.journal(entry)
+                operations.promote_after(tables, entry.claim, now)
         if pool is not None:
-            self._ask(books.link, pool, "release", call_id(key, entry.serial))
+            self._ask(tables.link, pool, "release", call_id(key, entry.serial))
         return entry.session()
 
     def _ask(self, link: Link, pool: PoolRules, *arguments: str | bytes | int) -> Any:
@@ -166,7 +168,7 @@ class ClusterLedger(EmbeddedLedger):
             cut_off(self, link.epoch, str(error))
             return None
 
-    def poll(self, now: float) -> list[Event]:
+    def poll(self, now: float) -> list[Notification]:
         self._membership.step(now)
         return super().poll(now)
 
@@ -217,8 +219,8 @@ class ClusterLedger(EmbeddedLedger):
 
     def _view(self) -> tuple[Link, list[PoolRules]]:
         with self.begin() as txn:
-            books = self.books(txn)
-        return books.link, list(books.rules.pools.values())
+            tables = self.tables(txn)
+        return tables.link, list(tables.rules.pools.values())
 
     def close(self) -> None:
         self._membership.close()
@@ -226,16 +228,16 @@ class ClusterLedger(EmbeddedLedger):
         super().close()
 
 
-def _shared_pool(books: Books, claim: Claim) -> PoolRules | None:
+def _shared_pool(tables: Tables, claim: Claim) -> PoolRules | None:
     """The call's pool, if Redis is to be asked about it."""
-    return books.rules.pools.get(claim.pool) if books.link.phase == JOINED else None
+    return tables.rules.pools.get(claim.pool) if tables.link.phase == JOINED else None
 
 
-def _still_asking(books: Books, asked: Entry, link: Link) -> Entry | None:
+def _still_asking(tables: Tables, asked: Entry, link: Link) -> Entry | None:
     """The call, unless it was cancelled while Redis was being asked."""
-    entry = books.find(asked.claim.key)
+    entry = tables.find(asked.claim.key)
     if entry is not None and entry.serial != asked.serial:
         entry = None
-    if entry is None or books.link.epoch != link.epoch:
-        books.journal(asked)  # what Redis now holds of it may be wrong
+    if entry is None or tables.link.epoch != link.epoch:
+        tables.journal(asked)  # what Redis now holds of it may be wrong
     return entry

@@ -4,7 +4,6 @@ import logging
 import secrets
 import time
 
-from rp_module.admission import transitions
 from rp_module.admission.cluster.address import Address
 from rp_module.admission.cluster.channels import Steps, TimerChannel
 from rp_module.admission.cluster.commands import milliseconds
@@ -12,11 +11,11 @@ from rp_module.admission.cluster.connection import OutageError, Server
 from rp_module.admission.cluster.discovery import Search
 from rp_module.admission.cluster.journal import RENEWAL, Journal
 from rp_module.admission.cluster.news import News
-from rp_module.admission.cluster.roster import NameTakenError, Roster
+from rp_module.admission.cluster.nodes import NameTakenError, Roster
 from rp_module.admission.cluster.timing import Timing
-from rp_module.admission.embedded import EmbeddedLedger
-from rp_module.admission.ledger import LedgerError
-from rp_module.admission.records import (
+from rp_module.admission.embedded import operations
+from rp_module.admission.embedded.ledger import EmbeddedLedger
+from rp_module.admission.embedded.records import (
     CALL,
     CUT_OFF,
     EMERGENCY,
@@ -27,6 +26,7 @@ from rp_module.admission.records import (
     WINDOW,
     Link,
 )
+from rp_module.admission.ledger import LedgerError
 from rp_module.admission.rules import PoolRules
 from rp_module.policy.model import Cluster
 
@@ -38,7 +38,7 @@ _LONG_POLL = 0.004
 def cut_off(local: EmbeddedLedger, epoch: str, problem: str) -> None:
     """Stop all of the node's processes from asking Redis, unless it has joined again since."""
     with local.write() as txn:
-        link = local.books(txn).link
+        link = local.tables(txn).link
         if link.epoch == epoch and (link.phase, link.problem) != (CUT_OFF, problem):
             local.set_link(txn, link._replace(phase=CUT_OFF, problem=problem))
 
@@ -120,7 +120,7 @@ class Membership:
             yield
             return
         with self._local.write() as txn:
-            transitions.promote_everywhere(self._local.books(txn), self._now)
+            operations.promote_everywhere(self._local.tables(txn), self._now)
         retry = time.monotonic() + self._timing.retry
         yield
         while time.monotonic() < retry:
@@ -133,9 +133,9 @@ class Membership:
         yield from channel.ask(channel.commands.load_scripts())
         yield from self._roster.take_name()
         with self._local.write() as txn:
-            books = self._local.books(txn)
-            others, pools = set(books.link.nodes), books.rules.pools
-            link = Link(JOINING, channel.epoch, server, books.link.nodes, "joining the cluster")
+            tables = self._local.tables(txn)
+            others, pools = set(tables.link.nodes), tables.rules.pools
+            link = Link(JOINING, channel.epoch, server, tables.link.nodes, "joining the cluster")
             self._local.set_link(txn, link)
         lease = milliseconds(self._timing.lease)
         yield from channel.ask(*(channel.on_pool(pool, "join", lease) for pool in pools.values()))
@@ -230,15 +230,15 @@ class Membership:
 
     def _mark_joined(self, nodes: tuple[str, ...]) -> None:
         with self._local.write() as txn:
-            link = self._local.books(txn).link
+            link = self._local.tables(txn).link
             if link.phase == CUT_OFF:
                 raise OutageError(link.problem)
             self._local.set_link(txn, link._replace(phase=JOINED, nodes=nodes, problem=""))
 
     def _link(self) -> Link:
         with self._local.begin() as txn:
-            return self._local.books(txn).link
+            return self._local.tables(txn).link
 
     def _pools(self) -> list[PoolRules]:
         with self._local.begin() as txn:
-            return list(self._local.books(txn).rules.pools.values())
+            return list(self._local.tables(txn).rules.pools.values())

@@ -1,13 +1,13 @@
 """Brings home what Redis decided about this node's calls: their turn has come, or they lost it."""
 
-from rp_module.admission import transitions
-from rp_module.admission.books import Books
 from rp_module.admission.cluster.channels import Steps, TimerChannel
 from rp_module.admission.cluster.commands import split_call_id
-from rp_module.admission.embedded import EmbeddedLedger
-from rp_module.admission.ledger import Happening
-from rp_module.admission.records import ASKING, GRANTED, QUEUED
+from rp_module.admission.embedded import operations
+from rp_module.admission.embedded.ledger import EmbeddedLedger
+from rp_module.admission.embedded.records import ASKING, GRANTED, QUEUED
+from rp_module.admission.embedded.tables import Tables
 from rp_module.admission.rules import PoolRules, value_of
+from rp_module.calls.states import CallEvent
 
 
 class News:
@@ -32,29 +32,29 @@ class News:
         if not any(replies):
             return
         with self._local.write() as txn:
-            books = self._local.books(txn)
+            tables = self._local.tables(txn)
             for pool, items in zip(pools, replies, strict=True):
                 for _, _, call, name, by_call_id, by_kind in sorted(items):
                     by = (by_call_id.decode(), value_of(by_kind.decode()))
-                    if _apply(books, call, Happening[name.decode()], by, now):
+                    if _apply(tables, call, CallEvent[name.decode()], by, now):
                         self.handled.setdefault(pool.name, []).extend((call, name))
 
 
 def _apply(
-    books: Books, call: bytes, happening: Happening, by: tuple[str, str], now: float
+    tables: Tables, call: bytes, happening: CallEvent, by: tuple[str, str], now: float
 ) -> bool:
     """False if it has to wait, since it overtook the reply that the call's worker waits for."""
     key, serial = split_call_id(call)
-    entry = books.find(key)
+    entry = tables.find(key)
     if entry is None or entry.serial != serial:
         return True
     if entry.stage == ASKING:
         return False
-    if happening is Happening.RESUME:
+    if happening is CallEvent.RESUME:
         if entry.stage in (QUEUED, GRANTED):
-            transitions.grant(books, entry)
-    elif happening is Happening.PREEMPTED or entry.stage == QUEUED:
-        transitions.dismiss(books, entry, happening, now, by)
+            operations.grant(tables, entry)
+    elif happening is CallEvent.PREEMPTED or entry.stage == QUEUED:
+        operations.dismiss(tables, entry, happening, now, by)
     else:
-        books.journal(entry)  # pushed out of a queue that it had left while this node was cut off
+        tables.journal(entry)  # pushed out of a queue that it had left while this node was cut off
     return True

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
-from rp_module.hosts.storm.sieve import WANTED_OPTION_MEMORY
-from rp_module.hosts.storm.sockets import WANTED_BUFFER
 from rp_module.keeper.control import ask
+from rp_module.overload.socket_filter import WANTED_OPTION_MEMORY
+from rp_module.overload.sockets import WANTED_BUFFER
 from rp_module.state_dir import StateDirError
 
 NET_CORE = Path("/proc/sys/net/core")

@@ -7,14 +7,14 @@ from typing import Self
 
 import KSR
 
-from rp_module.hosts.errands import Errands
-from rp_module.hosts.host import Next
-from rp_module.hosts.jobs import Jobs
 from rp_module.hosts.kamailio.timer import KamailioTimer
 from rp_module.hosts.kamailio.worker import KamailioWorker, read
 from rp_module.hosts.startup import Settings, start
-from rp_module.hosts.subscribers import Subscribers
-from rp_module.hosts.timer import Timer, set_first_switches
+from rp_module.proxy.host import Next
+from rp_module.proxy.jobs import Jobs
+from rp_module.proxy.subscribers import Subscribers
+from rp_module.proxy.timer_actions import Errands
+from rp_module.proxy.timer_tick import Timer, write_first_settings
 
 
 class Callbacks:
@@ -41,8 +41,8 @@ class Callbacks:
     def child_init(self, rank: int) -> int:
         return 0
 
-    def rp_set_first_switches(self, _: object = None) -> int:
-        set_first_switches(self._engine.runtime, KamailioTimer())
+    def rp_write_first_settings(self, _: object = None) -> int:
+        write_first_settings(self._engine.runtime, KamailioTimer())
         return 1
 
     def rp_request(self, _: object = None) -> int:

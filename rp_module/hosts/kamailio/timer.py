@@ -6,11 +6,11 @@ from collections.abc import Callable, Set
 
 import KSR
 
-from rp_module.admission.overload import Orders
-from rp_module.hosts.dialog import Outgoing
+from rp_module.calls.dialog import LocalRequest
 from rp_module.hosts.kamailio.worker import read
-from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
-from rp_module.hosts.switches import Switches, Tally, split_networks
+from rp_module.overload.controller import Limits
+from rp_module.overload.shedding import MARKED_OUTCOMES
+from rp_module.proxy.cfg_settings import CfgSettings, Tally, split_networks
 from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
@@ -42,7 +42,7 @@ class KamailioTimer:
         KSR.pv.seti("$var(rp_label)", int(label))
         KSR.route("_RP_CONTINUE")
 
-    def send(self, request: Outgoing) -> None:
+    def send(self, request: LocalRequest) -> None:
         uri, hop, headers = request.uri, request.next_hop, _escape_routes(request.headers)
         if not _NOT_FOR_KSR.search(uri + hop + headers):
             # The cfg's function takes any byte, but in 5.6 no more than 8 kB of headers.
@@ -74,23 +74,23 @@ class KamailioTimer:
     def is_spent(self) -> bool:
         return self.has_answered
 
-    def set_switches(self, switches: Switches) -> None:
+    def write_settings(self, settings: CfgSettings) -> None:
         KSR.pv.seti("$shv(rp_plain)", 0)
-        KSR.pv.sets("$shv(rp_secret)", switches.secret)
-        self._list("rp_emergency", switches.emergency_numbers)
-        KSR.pv.seti("$shv(rp_longest_prefixed)", switches.longest_prefixed)
-        KSR.pv.sets("$shv(rp_access)", ",".join(switches.access_prefixes) or "none")
-        KSR.pv.seti("$shv(rp_defaults)", int(switches.defaults))
-        listed, large = split_networks(switches.networks)
+        KSR.pv.sets("$shv(rp_secret)", settings.secret)
+        self._list("rp_emergency", settings.emergency_numbers)
+        KSR.pv.seti("$shv(rp_longest_prefixed)", settings.longest_prefixed)
+        KSR.pv.sets("$shv(rp_access)", ",".join(settings.access_prefixes) or "none")
+        KSR.pv.seti("$shv(rp_defaults)", int(settings.defaults))
+        listed, large = split_networks(settings.networks)
         self._list("rp_peers", listed)
         starts = range(0, len(large), _NETWORKS_IN_A_PART)
         for number, start in enumerate(starts, 1):
             part = ",".join(large[start : start + _NETWORKS_IN_A_PART])
             KSR.htable.sht_sets("rp_peers", f"part{number}", part)
         KSR.pv.seti("$shv(rp_network_parts)", len(starts))
-        KSR.pv.seti("$shv(rp_plain)", int(switches.plain))
+        KSR.pv.seti("$shv(rp_plain)", int(settings.plain))
         # Once there is a generation, the cfg relies on all of the above.
-        KSR.pv.seti("$shv(rp_generation)", switches.generation)
+        KSR.pv.seti("$shv(rp_generation)", settings.generation)
         KSR.htable.sht_reset("rp_shortcuts")
 
     def _list(self, table: str, keys: Set[str]) -> None:
@@ -101,7 +101,7 @@ class KamailioTimer:
         for key in before - keys:
             KSR.htable.sht_rm(table, key)
 
-    def set_orders(self, orders: Orders) -> None:
+    def write_limits(self, orders: Limits) -> None:
         KSR.htable.sht_seti("rp", "budget", orders.budget or 0)
         KSR.pv.seti("$shv(rp_floor)", orders.lowest_rank_served)
         KSR.pv.seti("$shv(rp_unproven)", orders.unproven)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import KSR
 
 from rp_module.decision.request import Sender
-from rp_module.hosts.dialog_token import grant_text
-from rp_module.hosts.host import Result, Severity
-from rp_module.hosts.names import is_named
-from rp_module.hosts.shortcuts import Shortcut
+from rp_module.proxy.dialog_token import grant_text
+from rp_module.proxy.host import Result, Severity
+from rp_module.proxy.name_checks import is_named
+from rp_module.proxy.shortcuts import Shortcut
 from rp_module.sip.message import Message, decode
 
 # tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.

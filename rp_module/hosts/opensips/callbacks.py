@@ -9,16 +9,16 @@ from hashlib import md5
 from pathlib import Path
 from typing import Self
 
-from rp_module.admission.overload import Governor
-from rp_module.hosts.host import Next
-from rp_module.hosts.jobs import Jobs
 from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.opensips.timer import OpensipsTimer
 from rp_module.hosts.opensips.worker import NoTransaction, OpensipsWorker
 from rp_module.hosts.startup import Settings, start
-from rp_module.hosts.subscribers import Subscribers
-from rp_module.hosts.timer import Timer, set_first_switches
+from rp_module.overload.controller import Controller
+from rp_module.proxy.host import Next
+from rp_module.proxy.jobs import Jobs
+from rp_module.proxy.subscribers import Subscribers
+from rp_module.proxy.timer_tick import Timer, write_first_settings
 from rp_module.sip.message import encode
 
 
@@ -66,10 +66,10 @@ class Callbacks:
             return Next.STOP
         return next_step | self._host.leave_orders()
 
-    def rp_set_first_switches(self, script: Script) -> int:
+    def rp_write_first_settings(self, script: Script) -> int:
         host = OpensipsTimer(str)
         host.script = script
-        set_first_switches(self._engine.runtime, host)
+        write_first_settings(self._engine.runtime, host)
         return 1
 
     def rp_request(self, script: Script) -> int:
@@ -171,8 +171,8 @@ class Callbacks:
     def rp_retire_timer(self, script: Script) -> int:
         """Negative if it is not a good moment."""
         timer, host = self._timer
-        governor = timer.retire() if host.is_idle else None
-        return 1 if governor and self._handover.post(governor) else -1
+        controller = timer.retire() if host.is_idle else None
+        return 1 if controller and self._handover.post(controller) else -1
 
     def rp_command(self, script: Script) -> int:
         commands = self._timer[1].commands
@@ -182,6 +182,6 @@ class Callbacks:
     def _timer(self) -> tuple[Timer, OpensipsTimer]:
         host = OpensipsTimer(lambda: self._timer[0].errands.take_resumption())
         timer = Timer(self._engine, host)
-        if isinstance(governor := self._handover.take(), Governor):
-            timer.succeed(governor)
+        if isinstance(controller := self._handover.take(), Controller):
+            timer.succeed(controller)
         return timer, host

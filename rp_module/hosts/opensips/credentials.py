@@ -7,7 +7,7 @@ incomplete. Those must count as none.
 import re
 from hashlib import sha256
 
-from rp_module.hosts.subscribers import Subscriber
+from rp_module.proxy.subscribers import Subscriber
 from rp_module.sip.message import Message, encode
 
 _SPACE = r"[ \t\r\n]"

@@ -3,9 +3,9 @@
 import re
 import secrets
 
-from rp_module.hosts.dialog import Outgoing
-from rp_module.hosts.dialog_token import make_token
-from rp_module.hosts.self_request import SelfRequest
+from rp_module.calls.dialog import LocalRequest
+from rp_module.proxy.dialog_token import make_token
+from rp_module.proxy.self_request import SelfRequest
 from rp_module.sip.message import Message
 
 # It reads \r and \n as line ends, and cuts or rewrites a Route that has a ! in it. A caller who
@@ -13,11 +13,11 @@ from rp_module.sip.message import Message
 _GARBLED = re.compile(r"\\[rn]|^Route:.*!", re.MULTILINE)
 
 
-def would_be_garbled(request: Outgoing) -> bool:
+def would_be_garbled(request: LocalRequest) -> bool:
     return bool(_GARBLED.search(request.headers))
 
 
-def through_the_script(request: Outgoing, secret: str) -> SelfRequest:
+def through_the_script(request: LocalRequest, secret: str) -> SelfRequest:
     transport, _, address = request.socket.partition(":")
     start_line = f"{request.method} {request.uri} SIP/2.0\r\n"
     token = make_token(secret, Message(start_line + request.headers).first("call-id"))

@@ -4,14 +4,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Set
 
-from rp_module.admission.overload import Orders
-from rp_module.hosts.dialog import Outgoing
+from rp_module.calls.dialog import LocalRequest
 from rp_module.hosts.opensips.commands import Command, Commands
 from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
-from rp_module.hosts.self_request import SelfRequest
-from rp_module.hosts.storm.shedding import MARKED_OUTCOMES
-from rp_module.hosts.switches import Switches, Tally, split_networks
+from rp_module.overload.controller import Limits
+from rp_module.overload.shedding import MARKED_OUTCOMES
+from rp_module.proxy.cfg_settings import CfgSettings, Tally, split_networks
+from rp_module.proxy.self_request import SelfRequest
 
 # A request is in the ledger a moment before it listens for its event, so the event is repeated.
 _RESUME_AFTER = (0.0, 0.03, 0.3, 3.0)
@@ -40,7 +40,7 @@ class OpensipsTimer:
         for delay in _RESUME_AFTER:
             self.commands.add(first + delay, Command.RESUME, arguments)
 
-    def send(self, request: Outgoing) -> None:
+    def send(self, request: LocalRequest) -> None:
         if request.method == "ACK":
             due = self._acknowledged = time.monotonic()
         else:
@@ -87,20 +87,20 @@ class OpensipsTimer:
     def is_spent(self) -> bool:
         return False
 
-    def set_switches(self, switches: Switches) -> None:
+    def write_settings(self, settings: CfgSettings) -> None:
         write = self.script.set_pseudoVar
         write("$shv(rp_plain)", "0")
-        self._secret = switches.secret
-        self._list("rp_emergency_", switches.emergency_numbers)
-        write("$shv(rp_longest_prefixed)", str(switches.longest_prefixed))
-        self._set_access_prefixes(switches.access_prefixes)
-        write("$shv(rp_defaults)", str(int(switches.defaults)))
-        write("$shv(rp_plain)", str(int(switches.plain)))
-        listed, large = split_networks(switches.networks)
+        self._secret = settings.secret
+        self._list("rp_emergency_", settings.emergency_numbers)
+        write("$shv(rp_longest_prefixed)", str(settings.longest_prefixed))
+        self._set_access_prefixes(settings.access_prefixes)
+        write("$shv(rp_defaults)", str(int(settings.defaults)))
+        write("$shv(rp_plain)", str(int(settings.plain)))
+        listed, large = split_networks(settings.networks)
         self._list("rp_peer_", listed)
         write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
         write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
-        write("$shv(rp_secret)", switches.secret)  # once it is known, the cfg relies on the rest
+        write("$shv(rp_secret)", settings.secret)  # once it is known, the cfg relies on the rest
 
     def _list(self, start: str, names: Set[str]) -> None:
         """A name that stays is never missing, not even for a moment."""
@@ -121,7 +121,7 @@ class OpensipsTimer:
             "$shv(rp_access)", f",{','.join(sorted(cut))}," if cut else "none"
         )
 
-    def set_orders(self, orders: Orders) -> None:
+    def write_limits(self, orders: Limits) -> None:
         write = self.script.set_pseudoVar
         self._store("rp_budget", orders.budget or 0)
         write("$shv(rp_floor)", str(orders.lowest_rank_served))

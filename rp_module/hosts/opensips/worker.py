@@ -10,8 +10,8 @@ import time
 from OpenSIPS import LM_ERR
 
 from rp_module.decision.request import Sender
-from rp_module.hosts.host import Result, Severity
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
+from rp_module.proxy.host import Result, Severity
 from rp_module.sip.message import Message, encode
 
 # The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.

@@ -6,26 +6,26 @@ from rp_module.policy.ids import id_key
 from rp_module.policy.place import Place
 from rp_module.policy.sections.peers import grant_terms
 from rp_module.policy.tables.csv_table import read_csv
-from rp_module.policy.tables.roster import Progress, Roster
 from rp_module.policy.tables.sql_table import SqlTable, database_url
+from rp_module.policy.tables.user_table import Progress, UserTable
 
 
-def add_users(entries: list[UserKeys], roster: Roster, place: Place) -> None:
-    source = roster.source(str(place.path))
+def add_users(entries: list[UserKeys], user_table: UserTable, place: Place) -> None:
+    source = user_table.source(str(place.path))
     for keys, here in place.each(entries):
         known_faults = len(place.faults)
         key = here.at("id").parsed(id_key, keys.id)
         destinations = here.at("destinations").all_parsed(id_key, keys.destinations or ())
-        terms = grant_terms(keys, destinations, roster.vocabulary, here)
+        terms = grant_terms(keys, destinations, user_table.vocabulary, here)
         if key and terms and len(place.faults) == known_faults and not here.pruned:
             try:
-                roster.add(key, roster.grant(terms), source, here.line)
+                user_table.add(key, user_table.grant(terms), source, here.line)
             except BadValueError as error:
                 here.fault(error.cause, error.remedy)
 
 
 def add_tables(
-    entries: list[TableKeys], roster: Roster, place: Place, progress: Progress | None
+    entries: list[TableKeys], user_table: UserTable, place: Place, progress: Progress | None
 ) -> tuple[SqlTable, ...]:
     """Adds the users of the CSV files, and returns the SQL tables without running them."""
     tables = []
@@ -33,7 +33,7 @@ def add_tables(
         if keys.csv and not any(map(here.has, ("sql", "query", "refresh"))):
             path = place.path.parent / keys.csv
             if table := here.at("csv").parsed(read_csv, path):
-                place.faults.extend(roster.add_table(table, progress))
+                place.faults.extend(user_table.add_table(table, progress))
         elif keys.sql and keys.query and not here.has("csv"):
             url = here.at("sql").parsed(lambda text: database_url(text, place.path), keys.sql)
             if url is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rp_module.policy.faults import BadValueError, Fault, PolicyError, shown
 from rp_module.policy.tables.columns import Table, find_columns, is_header
-from rp_module.policy.tables.roster import MOST_ROWS
+from rp_module.policy.tables.user_table import MOST_ROWS
 from rp_module.policy.text_file import MEGABYTE, read_text
 
 LARGEST_CSV = 512 * MEGABYTE

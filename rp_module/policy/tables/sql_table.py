@@ -10,7 +10,7 @@ from urllib.parse import quote
 from rp_module.policy.environment import expand
 from rp_module.policy.faults import BadValueError, Fault, PolicyError
 from rp_module.policy.tables.columns import Table, find_columns
-from rp_module.policy.tables.roster import MOST_ROWS
+from rp_module.policy.tables.user_table import MOST_ROWS
 
 # SQLAlchemy is imported on use: it would double the start-up time of a policy without SQL.
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from string import ascii_lowercase
 
-from rp_module.admission.ledger import Claim, Verdict
+from rp_module.admission.ledger import Admission, Claim
 from rp_module.policy.model import Level, Policy, Treatment
 from rp_module.sip.namespaces import REGISTERED
 
@@ -54,7 +54,7 @@ def admit(ledger, key, value="", **details):
 def fill(ledger, *values, **details):
     """Admits calls named a, b, c and so on."""
     for key, value in zip(ascii_lowercase, values, strict=False):
-        assert admit(ledger, key, value, **details) is Verdict.ADMITTED
+        assert admit(ledger, key, value, **details) is Admission.ADMITTED
 
 
 def wait(ledger, key, value, now=NOW, **details):
@@ -67,4 +67,4 @@ def events(ledger, now=NOW):
 
 
 def story(ledger, now=NOW):
-    return [f"{event.happening.name} {event.session.claim.key}" for event in events(ledger, now)]
+    return [f"{event.event.name} {event.session.claim.key}" for event in events(ledger, now)]

@@ -2,7 +2,8 @@
 
 import pytest
 
-from rp_module.admission.ledger import Happening, PoolView, Session, State, Verdict
+from rp_module.admission.ledger import Admission, PoolView, Session
+from rp_module.calls.states import CallEvent, CallState
 from rp_module.policy.model import Callbacks, Pool, Queue, SessionTimers
 from tests.unit.admission.ledger_cases import (
     LATER,
@@ -18,7 +19,7 @@ from tests.unit.admission.ledger_cases import (
     wait,
 )
 
-ADMITTED, KNOWN, FULL, QUEUE, PREEMPT = Verdict
+ADMITTED, KNOWN, FULL, QUEUE, PREEMPT = Admission
 OVERRIDE = "drsn.flash-override-override"
 
 # Without a value, as where esnet is not listed, and with one.
@@ -33,7 +34,7 @@ class LedgerContract:
     def test_a_call_holds_one_place_until_it_is_released(self, trunk):
         ledger = trunk(1)
         assert [admit(ledger, key) for key in "aab"] == [ADMITTED, KNOWN, FULL]
-        assert ledger.release("a", NOW) == Session(claim("a"), State.RINGING, NOW, "")
+        assert ledger.release("a", NOW) == Session(claim("a"), CallState.RINGING, NOW, "")
         assert ledger.release("a", NOW) is None
         assert ledger.get("b") is None
         assert admit(ledger, "b") is ADMITTED
@@ -44,7 +45,7 @@ class LedgerContract:
         assert ledger.update("a", None, b"dialog", answered=True)
         assert ledger.update("a", None)
         assert not ledger.update("b", NOW)
-        assert ledger.get("a")[:2] == (claim("a")._replace(data=b"dialog"), State.ANSWERED)
+        assert ledger.get("a")[:2] == (claim("a")._replace(data=b"dialog"), CallState.ANSWERED)
 
     @pytest.mark.parametrize("deadline", [NOW + 5, LATER + 5])
     def test_a_moved_deadline_is_due_once_and_keeps_the_place(self, trunk, deadline):
@@ -94,7 +95,7 @@ class LedgerContract:
         ledger = open_with(policy_with(Pool("trunk", 1), sessions=timers))
         wait(ledger, "w", "ets.0")
         (event,) = events(ledger, NOW + 1)
-        assert event.session == Session(claim("w", "ets.0"), State.RINGING, NOW, "handle of w")
+        assert event.session == Session(claim("w", "ets.0"), CallState.RINGING, NOW, "handle of w")
         assert (story(ledger, NOW + 70), story(ledger, NOW + 71)) == ([], ["DUE w"])
 
     def test_a_waiting_call_is_reminded_and_times_out(self, trunk):
@@ -142,7 +143,7 @@ class LedgerContract:
         wait(ledger, "w", "ets.0")
         wait(ledger, "x", "ets.0")
         ledger.release("a", NOW)
-        assert ledger.release("w", NOW).state is State.WAITING
+        assert ledger.release("w", NOW).state is CallState.WAITING
         assert story(ledger) == ["RESUME x"]
         assert ledger.cluster_pools()[0].units == 1
 
@@ -151,8 +152,8 @@ class LedgerContract:
         fill(ledger, "ets.0")
         wait(ledger, "w", "ets.0")
         assert [ledger.wait(claim(key, "ets.0"), "second", NOW) for key in "aw"] == [KNOWN, FULL]
-        heard = [(event.happening, event.session.handle) for event in events(ledger)]
-        assert heard == [(Happening.RESUME, "second"), (Happening.REFUSED, "second")]
+        heard = [(event.event, event.session.handle) for event in events(ledger)]
+        assert heard == [(CallEvent.RESUME, "second"), (CallEvent.REFUSED, "second")]
         assert ledger.get("w").handle == "handle of w"
 
     def test_a_protected_call_without_a_value_waits_first_and_never_preempts(self, trunk):
@@ -174,7 +175,7 @@ class LedgerContract:
         for victim in "bacd":
             wait(ledger, f"over-{victim}", "dsn.flash")
             preempted, resumed = events(ledger)
-            assert (preempted.session.claim.key, resumed.happening) == (victim, Happening.RESUME)
+            assert (preempted.session.claim.key, resumed.event) == (victim, CallEvent.RESUME)
             assert preempted[2:] == (f"over-{victim}@example.com", "dsn.flash")
 
     @pytest.mark.parametrize(
@@ -382,8 +383,8 @@ class LedgerContract:
         wait(ledger, "w", "ets.0")
         assert story(ledger) == []
         assert {holder[1:7] for holder in ledger.holders(9)} == {
-            ("trunk", "bob", "a@example.com", "dsn.flash", 1, State.ANSWERED),
-            ("trunk", "bob", "w@example.com", "ets.0", 1, State.WAITING),
+            ("trunk", "bob", "a@example.com", "dsn.flash", 1, CallState.ANSWERED),
+            ("trunk", "bob", "w@example.com", "ets.0", 1, CallState.WAITING),
         }
         assert len(ledger.holders(1)) == 1
 

@@ -15,7 +15,8 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from rp_module.admission.ledger import State, Verdict
+from rp_module.admission.ledger import Admission
+from rp_module.calls.states import CallState
 from rp_module.policy.model import Pool, Queue, SessionTimers
 from tests.unit.admission.ledger_cases import NOW, ORDER, VALUES, claim, policy_with, story
 
@@ -86,23 +87,25 @@ class Model:
 
     def judge(self, call):
         if self.has_room(call):
-            return Verdict.ADMITTED, []
+            return Admission.ADMITTED, []
         if self.is_hopeless(call):
-            return Verdict.FULL, []
+            return Admission.FULL, []
         if call.protected and self.pool.emergency == "preempt":
             lower = [other for other in self.held if self.rank(other) < self.rank(call)]
             if victims := self.victims(call, lower):
-                return Verdict.PREEMPT, victims
+                return Admission.PREEMPT, victims
         if namespace(call) in ("dsn", "drsn", "q735"):
             victims = self.victims(call, [o for o in self.held if self.may_preempt(call, o)])
-            return (Verdict.PREEMPT if victims else Verdict.FULL), victims
+            return (Admission.PREEMPT if victims else Admission.FULL), victims
         equals = [other for other in self.waiting if self.rank(other) == self.rank(call)]
         if not (call.value or call.protected) or len(equals) >= self.pool.queue.length:
-            return Verdict.FULL, []
+            return Admission.FULL, []
         if len(self.waiting) < self.pool.queue.total:
-            return Verdict.QUEUE, []
+            return Admission.QUEUE, []
         last = self.line()[-1]
-        return (Verdict.QUEUE, [last]) if self.rank(last) < self.rank(call) else (Verdict.FULL, [])
+        return (
+            (Admission.QUEUE, [last]) if self.rank(last) < self.rank(call) else (Admission.FULL, [])
+        )
 
     def may_preempt(self, call, other):
         domains = {"any": [namespace(other)], "same-namespace": ["", namespace(call)], "never": []}
@@ -232,14 +235,14 @@ class LedgerMachine(RuleBasedStateMachine):
             verdict, losers = model.judge(call)
             assert self.ledger.admit(call, self.now, NOW + FOREVER) is verdict
             told = []
-            if verdict is Verdict.QUEUE:
+            if verdict is Admission.QUEUE:
                 model.waiting = [other for other in [*model.waiting, call] if other not in losers]
                 told = [f"TIMED_OUT {loser.key}" for loser in losers]
-            elif verdict is not Verdict.FULL:
+            elif verdict is not Admission.FULL:
                 model.held = [other for other in [*model.held, call] if other not in losers]
-            if verdict is Verdict.PREEMPT:
+            if verdict is Admission.PREEMPT:
                 told = [*(f"PREEMPTED {loser.key}" for loser in losers), f"RESUME {call.key}"]
-            if verdict in (Verdict.QUEUE, Verdict.PREEMPT):
+            if verdict in (Admission.QUEUE, Admission.PREEMPT):
                 assert self.ledger.wait(call, call.key, self.now) is verdict
             self.expect(told)
 
@@ -296,8 +299,8 @@ class LedgerMachine(RuleBasedStateMachine):
         assert view.units == units(held)
         assert view.sessions == Counter(call.value for call in held)
         assert view.waiting == Counter(call.value for call in waiting)
-        assert all(self.ledger.get(call.key).state is State.WAITING for call in waiting)
-        assert all(self.ledger.get(call.key).state is not State.WAITING for call in held)
+        assert all(self.ledger.get(call.key).state is CallState.WAITING for call in waiting)
+        assert all(self.ledger.get(call.key).state is not CallState.WAITING for call in held)
 
 
 def compare_with_model(open_with, examples):

@@ -4,7 +4,8 @@ import multiprocessing
 import random
 import time
 
-from rp_module.admission.ledger import Happening, Verdict
+from rp_module.admission.ledger import Admission
+from rp_module.calls.states import CallEvent
 from tests.unit.admission.ledger_cases import VALUES, claim
 
 PROCESSES = multiprocessing.get_context("fork")
@@ -43,7 +44,7 @@ def peak_of_race(openers, calls, *ledgers):
         ledger, mine = open_own(), []
         start.wait()
         for key in (f"{number}-{n}" for n in range(calls)):
-            admitted = ledger.admit(claim(key), time.time(), time.time() + 99) is Verdict.ADMITTED
+            admitted = ledger.admit(claim(key), time.time(), time.time() + 99) is Admission.ADMITTED
             if admitted:
                 mine.append(key)
                 with gauge:
@@ -69,7 +70,7 @@ def churn(ledger, name, keep_going):
     while keep_going(number := number + 1):
         now = time.time()
         call = claim(f"{name}-{number}", dice.choice(["", *VALUES]), dice.choice([1, 1, 2]))
-        if ledger.admit(call, now, now + 99) in (Verdict.QUEUE, Verdict.PREEMPT):
+        if ledger.admit(call, now, now + 99) in (Admission.QUEUE, Admission.PREEMPT):
             ledger.wait(call, call.key, now)
         mine.append(call.key)
         ledger.update(dice.choice(mine), now + 98, answered=True)
@@ -81,4 +82,4 @@ def churn(ledger, name, keep_going):
 
 
 def victims_in(heard):
-    return [event.session.claim.key for event in heard if event.happening is Happening.PREEMPTED]
+    return [event.session.claim.key for event in heard if event.event is CallEvent.PREEMPTED]

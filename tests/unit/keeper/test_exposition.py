@@ -6,10 +6,10 @@ from http.client import HTTPConnection
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
-from rp_module import series
-from rp_module.counters import Counters
 from rp_module.keeper import exposition
 from rp_module.keeper.keeper import Keeper
+from rp_module.telemetry import series
+from rp_module.telemetry.counters import Counters
 
 POLICY = """
 version: 1

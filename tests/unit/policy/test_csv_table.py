@@ -2,7 +2,7 @@ import pytest
 
 from rp_module.policy.loader import load_policy
 from rp_module.policy.tables import csv_table
-from rp_module.policy.tables.roster import MOST_FAULTS
+from rp_module.policy.tables.user_table import MOST_FAULTS
 from rp_module.sip.uri import parse_uri
 from tests.unit.policy.policies import faults, find, load, write
 

@@ -1,0 +1,147 @@
+"""The embedded store's format: one ordered key space, divided by each key's first byte."""
+
+import marshal
+from collections.abc import Iterator
+from dataclasses import dataclass
+from struct import Struct
+from typing import Any, Final, NamedTuple, Self, TypeAlias
+
+from rp_module.admission.ledger import Claim, PoolView, Session
+from rp_module.admission.rules import ABOVE_ALL, UNMARKED, PoolRules
+from rp_module.calls.states import CallState
+
+FORMAT = 1
+
+Transaction: TypeAlias = Any  # lmdb's, which has no types in every supported release
+
+# Events and alarms sort first, so the very first key tells an idle poll that nothing is due.
+EVENT: Final = b"\x01"  # + transaction + ordinal: what `poll` is to hand out
+ALARM: Final = b"\x02"  # + time + the key of a call, window or token
+TALLY: Final = b"a"  # + account
+CALL: Final = b"c"  # + the claim's key: an Entry
+EMERGENCY: Final = b"e"  # + identity + the claim's key, while that call is up
+HEAD: Final = b"h"  # the rules' serial number and the Link; small, as most operations read it
+JOURNAL: Final = b"j"  # + a key (+ a call's serial number): what Redis has yet to be told
+CLOCK: Final = b"k"  # the offset from the time since the boot, and the lag behind the wall clock
+PROTECTED: Final = b"p"  # + account + serial number: the protected calls among those in QUEUE
+QUEUE: Final = b"q"  # + account + kind + serial number, oldest first
+RULES: Final = b"r"  # the policy's generation and its encoded Rules
+TOKEN: Final = b"t"  # + digest: its expiry and its call
+VICTIM: Final = b"v"  # + account + kind + answered + serial number, newest first
+WINDOW: Final = b"w"  # + identity: when its last emergency contact ended
+
+# A call's stages. While Redis is being asked about it, it is counted nowhere. A granted call holds
+# its place, but the host has not yet resumed it.
+ASKING, QUEUED, GRANTED, RINGING, ANSWERED = range(5)
+STATES = (
+    CallState.WAITING,
+    CallState.WAITING,
+    CallState.WAITING,
+    CallState.RINGING,
+    CallState.ANSWERED,
+)
+
+# How a call stands in the journal: unknown to Redis, or perhaps known.
+BEGUN, CHANGED = b"+", b"~"
+
+NEVER = float("inf")
+
+# Big-endian, so that keys sort as their numbers do; that holds for positive doubles too.
+NUMBER = Struct(">Q")
+TIME = Struct(">d")
+
+# A node's relation to Redis.
+ALONE, CUT_OFF, JOINING, JOINED = range(4)
+
+
+POOLS_CHANGED = "a reload changed the pools"
+
+
+class Link(NamedTuple):
+    """Shared by all processes of a node, so that one failure spares the others their wait."""
+
+    phase: int = ALONE
+    epoch: str = ""  # new at each joining; Redis refuses what is sent under an older one
+    server: tuple[str, str, int] = ("", "", 0)  # name, address and port
+    nodes: tuple[str, ...] = ()
+    problem: str = ""
+
+
+@dataclass(slots=True)
+class Entry:
+    claim: Claim
+    stage: int
+    since: float
+    handle: str
+    serial: int  # orders arrivals whatever the clock does, and tells a retry from its original
+    deadline: float = NEVER
+    alarm: float = NEVER  # when it is next looked at; never later than the deadline
+
+    def encode(self) -> bytes:
+        return marshal.dumps(
+            (
+                self.claim[:],
+                self.stage,
+                self.since,
+                self.handle,
+                self.serial,
+                self.deadline,
+                self.alarm,
+            )
+        )
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> Self:
+        claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
+        return cls(tuple.__new__(Claim, claim), stage, since, handle, serial, deadline, alarm)
+
+    def session(self) -> Session:
+        return Session(self.claim, STATES[self.stage], self.since, self.handle)
+
+
+def read_session(encoded: bytes) -> Session:
+    """Of an encoded Entry, for a reader that needs no more of it."""
+    claim, stage, since, handle, _, _, _ = marshal.loads(encoded)
+    return tuple.__new__(Session, (tuple.__new__(Claim, claim), STATES[stage], since, handle))
+
+
+@dataclass(slots=True)
+class Tally:
+    """The totals of a pool, or of one callee's instance of it. No count is ever zero."""
+
+    units: int
+    held: dict[str, tuple[int, int]]  # by kind: calls and units
+    waiting: dict[str, int]
+
+    def count(self, kind: str, queued: bool, units: int, sign: int) -> None:
+        if queued:
+            if calls := self.waiting.pop(kind, 0) + sign:
+                self.waiting[kind] = calls
+        else:
+            self.units += sign * units
+            calls, held = self.held.pop(kind, (0, 0))
+            if calls + sign:
+                self.held[kind] = (calls + sign, held + sign * units)
+
+    def view(self, pool: PoolRules) -> PoolView:
+        sessions = {kind: calls for kind, (calls, _) in self.held.items()}
+        return PoolView(
+            pool.name, pool.capacity, self.units, _by_value(sessions), _by_value(self.waiting)
+        )
+
+
+def _by_value(by_kind: dict[str, int]) -> dict[str, int]:
+    counts = dict(by_kind)
+    if ABOVE_ALL in counts:
+        counts[UNMARKED] = counts.get(UNMARKED, 0) + counts.pop(ABOVE_ALL)
+    return counts
+
+
+def scan(txn: Transaction, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+    """The keys under a prefix with their values, in order. Write nothing while it runs."""
+    cursor = txn.cursor()
+    if cursor.set_range(max(prefix, start)):
+        for key, value in cursor:
+            if not key.startswith(prefix):
+                return
+            yield key, value

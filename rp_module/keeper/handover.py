@@ -1,0 +1,45 @@
+"""What a keeper leaves for the one that takes its place if it is killed."""
+
+import io
+import os
+import pickle
+from collections import Counter
+from typing import Any, NamedTuple
+
+from rp_module.policy.loader import Draft
+from rp_module.policy.user_index import UserIndex
+from rp_module.telemetry.counters import Series
+
+
+class Notes(NamedTuple):
+    reloads: Counter[Series]
+    reload_failing: bool
+    draft: Draft | None  # of the policy in force, if that has SQL tables
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, obj: object) -> Any:
+        return (UserIndex, (bytes(obj.buffer),)) if isinstance(obj, UserIndex) else NotImplemented
+
+
+class Handover:
+    """Make it before the fork. It is in memory alone, since a draft holds database passwords."""
+
+    def __init__(self) -> None:
+        self._file = os.memfd_create("handover")
+
+    def write(self, notes: Notes) -> None:
+        data = io.BytesIO()
+        _Pickler(data).dump(notes)
+        self.clear()
+        os.pwrite(self._file, data.getvalue(), 0)
+
+    def clear(self) -> None:
+        os.ftruncate(self._file, 0)
+
+    def read(self) -> Notes | None:
+        try:
+            notes: Notes = pickle.loads(os.pread(self._file, os.fstat(self._file).st_size, 0))
+        except (EOFError, pickle.UnpicklingError):  # the writer was killed meanwhile
+            return None
+        return notes

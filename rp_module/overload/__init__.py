@@ -1,0 +1,1 @@
+"""Overload control: detection, the budget, the socket filter and peers' rates."""

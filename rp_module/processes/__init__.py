@@ -1,0 +1,1 @@
+"""What the server's processes use to work together: locks, queues and short-lived children."""

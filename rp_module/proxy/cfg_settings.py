@@ -1,0 +1,78 @@
+"""What the cfg may settle by itself under a policy, and what it reports of that."""
+
+import ipaddress
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from rp_module.decision.dialled import emergency_numbers
+from rp_module.policy.model import UNMARKED_RANK, Policy, Route
+
+LONGEST_DIAL_PREFIX = 3  # characters before an emergency number; the cfg has the same figure
+_LONGEST_LIST = 2000  # characters; the cfg scans it for each request
+_LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
+_MOST_LISTED = 50_000
+
+
+class CfgSettings(NamedTuple):
+    """What the cfg must know of the policy to settle plain requests without Python."""
+
+    plain: bool  # an unmarked request to an ordinary number needs nothing but counting
+    emergency_numbers: frozenset[str]
+    access_prefixes: tuple[str, ...]  # cut short if there are many
+    defaults: bool  # an unmarked request may be given priority for who sends it
+    networks: Sequence[str]  # the peers'
+    secret: str
+    generation: int
+
+    @property
+    def longest_prefixed(self) -> int:
+        """The length of the longest emergency number with a prefix such as an outside line's."""
+        return max(map(len, self.emergency_numbers), default=0) + LONGEST_DIAL_PREFIX
+
+
+class Tally(NamedTuple):
+    """What the cfg has settled since it was last asked."""
+
+    accepted: int
+    shed: int
+    marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
+    stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
+    emergency_shed: int  # not among `shed`
+    last_shed: str  # the latest of those: its source address, a space and its Call-ID
+
+
+def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:
+    """The addresses for the cfg to look up, and the networks for it to try one by one."""
+    listed: set[str] = set()
+    large = []
+    for network in map(ipaddress.ip_network, networks):
+        small = network.version == 4 and network.num_addresses <= _LARGEST_LISTED_NETWORK
+        if small and len(listed) < _MOST_LISTED:
+            listed.update(map(str, network))
+        else:
+            large.append(str(network))
+    return listed, large
+
+
+def _takes_plain_requests(route: Route) -> bool:
+    match = route.match
+    needs_a_mark = match.emergency or match.callback or match.namespaces is not None
+    return route.acts and not needs_a_mark and (match.at_least or 0) <= UNMARKED_RANK
+
+
+def cfg_settings_for(policy: Policy, secret: str) -> CfgSettings:
+    defaults = policy.users.has_defaults or any(peer.grant.default for peer in policy.peers.all)
+    numbers = {entry.prefix for entry in policy.access_numbers}
+    # Shorter prefixes only send more requests the long way, which gives the same result.
+    while len(",".join(numbers)) > _LONGEST_LIST:
+        length = max(map(len, numbers)) - 1
+        numbers = {number[:length] for number in numbers}
+    return CfgSettings(
+        plain=not defaults and not any(map(_takes_plain_requests, policy.routes)),
+        emergency_numbers=emergency_numbers(policy),
+        access_prefixes=tuple(sorted(numbers)),
+        defaults=defaults,
+        networks=policy.peers.networks,
+        secret=secret,
+        generation=policy.generation,
+    )

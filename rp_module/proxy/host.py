@@ -1,0 +1,162 @@
+"""What the shared code asks of a SIP server. Each adapter implements it."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Literal, NamedTuple, Protocol
+
+from rp_module.calls.dialog import LocalRequest
+from rp_module.decision.request import Sender
+from rp_module.overload.controller import Limits
+from rp_module.proxy.cfg_settings import CfgSettings, Tally
+from rp_module.sip.message import Message
+
+Severity = Literal["notice", "warning", "error"]
+
+
+class Next(IntEnum):
+    """What the calling route is told."""
+
+    STOP = 0  # the message has been answered, relayed, held or dropped
+    GO_ON = 1
+    ROUTED = 2  # go on, straight to the relay: the policy has chosen the destination
+
+
+class Result(NamedTuple):
+    """What the operator's own routing can read."""
+
+    outcome: str
+    value: str | None = None  # the highest granted r-value
+    rank: int = 0
+    emergency: bool = False
+    callback: bool = False
+
+
+class Host(Protocol):
+    resumed_changes_last: bool  # whether changes to a resumed request outlast a failover
+
+    def log(self, severity: Severity, line: str) -> None: ...
+
+    # The message in hand, as it arrived.
+
+    def message(self) -> Message: ...
+
+    def sender(self) -> Sender: ...
+
+    def user_is_checked(self) -> bool:
+        """Whether the sender's user was named by the include's own routes."""
+
+    def count_header(self, name: str) -> int:
+        """The lines that its own parser finds of one of `MARK_FIELDS`, and so can remove."""
+
+    def request_uri(self) -> str:
+        """As the script has left it."""
+
+    def flow(self) -> tuple[str, str]:
+        """Where it came from and where it arrived, each as transport:address:port."""
+
+    def next_hop(self) -> str:
+        """The URI that this request or branch is about to be sent to."""
+
+    def lowest_rank_served(self) -> int:
+        """0, unless overload control let this request in only for the priority it claims."""
+
+    def note_proven(self) -> None:
+        """Its claim to priority is true. In overload the cfg will prefer others like it."""
+
+    # Changing it.
+
+    def remove_header(self, name: str) -> None: ...
+
+    def remove_header_line(self, name: str, value: str) -> None: ...
+
+    def replace_text(self, pattern: str, text: str) -> None:
+        """Each match, in any letter case, of a POSIX extended regular expression."""
+
+    def void_response(self) -> None:
+        """A host that cannot drop a final response leaves nothing of it that a parser takes."""
+
+    def add_header(self, name: str, value: str) -> None: ...
+
+    def add_record_route_parameters(self, parameters: str) -> None: ...
+
+    def retarget(self, uri: str) -> None: ...
+
+    def set_next_hop(self, uri: str | None) -> None:
+        """None: follow the Request-URI."""
+
+    # Its transaction.
+
+    def publish(self, result: Result) -> None: ...
+
+    def remember(self, plan: str) -> None:
+        """Keep text with the transaction, in place of any earlier."""
+
+    def recall(self) -> str | None: ...
+
+    def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None: ...
+
+    def challenge(self) -> None: ...
+
+    def watch(self, branches: bool, failure: bool) -> None:
+        """Arm our branch and failure routes, where the operator has armed none."""
+
+    def may_miss_branch(self) -> bool:
+        """Whether the request has one destination, and a branch route of the script's own that
+        has never been seen to call ours."""
+
+    def limit_silence(self, seconds: float | None) -> None:
+        """How long the next hop may take over its first response. None: the host's own limit."""
+
+    def allow_ringing(self, seconds: float) -> None:
+        """Let the INVITE that is about to be relayed go unanswered for this long."""
+
+    def may_look_up_a_name(self) -> bool:
+        """Whether the timer's own process would wait for DNS if it relayed this request."""
+
+    def transaction(self) -> str:
+        """Its handle, without spaces. The transaction is created if need be."""
+
+    def is_cancelled(self) -> bool: ...
+
+    def relay(self) -> bool:
+        """A host that can only tell later says True, and calls `Engine.unsent` if it fails."""
+
+    def failure_is_the_hops(self) -> bool:
+        """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
+
+    def hold_handle(self) -> str | None:
+        """The name by which the timer can resume this request. None if it cannot be held."""
+
+    def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
+        """Hold it for at least this long, after a 182 if `queued`. False if it has ended."""
+
+
+class TimerHost(Protocol):
+    """The timer process has no message in hand."""
+
+    drops_stray_answers: bool  # whether a 2xx that has no place is kept from the caller
+
+    def resume(self, handle: str) -> None:
+        """Have `Engine.resumed` called with the held request in hand, if it is still open."""
+
+    def send(self, request: LocalRequest) -> None: ...
+
+    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+        """Respond to an open INVITE. After a final response the host cancels its branches."""
+
+    def after_cancel(self, step: Callable[[], None]) -> None:
+        """Run it once the branches are cancelled of a request whose CANCEL was just answered."""
+
+    def is_spent(self) -> bool:
+        """Whether it can do no more of the above until it calls the timer again."""
+
+    def write_settings(self, settings: CfgSettings) -> None: ...
+
+    def write_limits(self, orders: Limits) -> None: ...
+
+    def budget_left(self) -> int: ...
+
+    def forget_claims(self) -> None:
+        """Start a new period in the count of each source's claims to priority."""
+
+    def tally(self) -> Tally: ...

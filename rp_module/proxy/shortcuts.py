@@ -1,0 +1,85 @@
+"""What a cfg may do in Python's place: repeat a ruling that rests on the peer alone."""
+
+from typing import NamedTuple, Protocol
+
+from rp_module.decision.caller import may_forward_identity
+from rp_module.decision.decision import Decision
+from rp_module.decision.judge import Judge
+from rp_module.decision.request import Request, Sender
+from rp_module.policy.model import Policy
+
+_MOST_SHORTCUTS = 500  # from each worker, under one policy
+_LONGEST_MARKS = 64
+
+
+class Shortcut(NamedTuple):
+    """Under this policy, these marks from this address to an ordinary number go on as they are."""
+
+    generation: int
+    address: str
+    marks: str
+    with_asserted_identity: bool  # whatever identity that is
+    decision: Decision
+
+
+class ShortcutHost(Protocol):
+    """Optional: a host without it gives the same results, at a higher cost."""
+
+    def add_shortcut(self, shortcut: Shortcut) -> None: ...
+
+    def answered_request(self) -> tuple[str, str] | None:
+        """For the response in hand: its request's source address, and its marks as they came."""
+
+    def expect_ack(self, call_id: str) -> None:
+        """Have the cfg take note of this call's ACK, and keep it from Python."""
+
+    def awaits_ack(self, call_id: str) -> bool: ...
+
+    def forget_ack(self, call_id: str) -> None: ...
+
+
+class Shortcuts:
+    def __init__(self, host: ShortcutHost, judge: Judge) -> None:
+        self._host = host
+        self._judge = judge
+        self._most = _MOST_SHORTCUTS if _allows_shortcuts(judge.policy) else 0
+        self._tried: set[tuple[str, str, bool]] = set()
+
+    def learn(self, request: Request) -> None:
+        address, asserted = request.sender.address, request.asserted is not None
+        case = address, request.marks, asserted
+        if len(self._tried) >= self._most or case in self._tried or len(case[1]) > _LONGEST_MARKS:
+            return
+        self._tried.add(case)
+        decision = self._peers_own(address, request.marks)
+        if decision and decision.peer and (may_forward_identity(decision.peer) or not asserted):
+            generation = self._judge.policy.generation
+            self._host.add_shortcut(
+                Shortcut(generation, address, request.marks, asserted, decision)
+            )
+
+    def granted(self) -> tuple[str, ...]:
+        """What the request of the response in hand was granted, if it took a shortcut."""
+        request = self._host.answered_request() if self._most else None
+        decision = self._peers_own(*request) if request else None
+        return decision.granted if decision else ()
+
+    def _peers_own(self, address: str, marks: str) -> Decision | None:
+        decision = self._judge.decide(Request("INVITE", "sip:ordinary", Sender(address), marks))
+        peer, route = decision.peer, decision.route
+        if not peer or peer.rate or decision.outcome != "accepted" or decision.rewrites:
+            return None
+        if (route and route.acts) or (marks and not decision.granted) or not marks.isascii():
+            return None
+        return decision
+
+
+def _allows_shortcuts(policy: Policy) -> bool:
+    """Whether neither a user, the number, the method nor the next hop can change such a ruling."""
+    return not (
+        policy.monitor
+        or policy.users.has_defaults
+        or (policy.passport and policy.passport.sign)
+        or any(peer.egress for peer in policy.peers.all)
+        or any(route.match.prefixes or route.match.methods for route in policy.routes)
+    )

@@ -1,0 +1,1 @@
+"""What the module tells of itself: counters, metrics and the log."""
