@@ -5,6 +5,7 @@ that it was called from. Such steps are left as orders, which the cfg carries ou
 """
 
 import math
+import re
 import time
 
 from OpenSIPS import LM_ERR
@@ -20,6 +21,7 @@ LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY, PROVEN, RINGING = (
 )
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
+_OUT_OF_MEMORY = -2
 _URN = "urn:service:"
 
 
@@ -138,8 +140,9 @@ class OpensipsWorker:
         self.script.call_function("replace_all", pattern, text)
 
     def void_response(self) -> None:
-        self.script.call_function("change_reply_status", str(self.message().status), "Ambiguous")
-        self.script.call_function("remove_hf_glob", "*")
+        # After the empty line, all that the response held is the body of one without a header.
+        status = str(self.message().status)
+        self.script.call_function("change_reply_status", status, "Ambiguous\r\n\r\n")
 
     def add_header(self, name: str, value: str) -> None:
         self._added.append((name, value))
@@ -226,17 +229,13 @@ class OpensipsWorker:
         created = self.script.call_function("t_newtran")
         if created == 0:
             raise NoTransaction
-        if created < 0 and not self._is_well_formed():
+        # tm gives the same code for a header without an end.
+        if created == _OUT_OF_MEMORY and re.search(r"\n[\r\n]", self.message().text):
+            raise MemoryError("tm cannot create the transaction")
+        if created < 0:
             self.script.call_function("sl_send_reply", "400", "Bad Request")
             raise NoTransaction
-        if created < 0:
-            raise MemoryError("tm cannot create the transaction")
         return read(self.script, "$T_id")
-
-    def _is_well_formed(self) -> bool:
-        needed = ("Via", "From", "To", "Call-ID", "CSeq")
-        present = all(self.script.call_function("is_present_hf", name) > 0 for name in needed)
-        return present and bool(read_long(self.script, "fu"))
 
     def is_cancelled(self) -> bool:
         return self.script.call_function("t_was_cancelled") > 0
