@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from rp_module.overload import bpf
 from rp_module.overload.bpf import DROP, KEEP, Code, Do, Label, unless, when, when_among
-from rp_module.proxy.cfg_settings import LONGEST_DIAL_PREFIX
+
+LONGEST_DIAL_PREFIX = 3  # characters before an emergency number; the cfg has the same figure
 
 _RANDOM = 0xFFFFF000 + 56  # loading from here gives a random number
 _TEXT = 8  # where the message starts, after the UDP header

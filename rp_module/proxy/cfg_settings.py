@@ -1,13 +1,13 @@
-"""What the cfg may settle by itself under a policy, and what it reports of that."""
+"""What the cfg may settle by itself under a policy."""
 
 import ipaddress
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from rp_module.decision.dialled import emergency_numbers
+from rp_module.overload.filter_program import LONGEST_DIAL_PREFIX
 from rp_module.policy.model import UNMARKED_RANK, Policy, Route
 
-LONGEST_DIAL_PREFIX = 3  # characters before an emergency number; the cfg has the same figure
 _LONGEST_LIST = 2000  # characters; the cfg scans it for each request
 _LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
 _MOST_LISTED = 50_000
@@ -28,17 +28,6 @@ class CfgSettings(NamedTuple):
     def longest_prefixed(self) -> int:
         """The length of the longest emergency number with a prefix such as an outside line's."""
         return max(map(len, self.emergency_numbers), default=0) + LONGEST_DIAL_PREFIX
-
-
-class Tally(NamedTuple):
-    """What the cfg has settled since it was last asked."""
-
-    accepted: int
-    shed: int
-    marked: list[tuple[str, str, int]]  # outcome, Resource-Priority as sent, how many
-    stream_port: int  # ours, at which the latest request over TCP or TLS came; 0 if none did
-    emergency_shed: int  # not among `shed`
-    last_shed: str  # the latest of those: its source address, a space and its Call-ID
 
 
 def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:

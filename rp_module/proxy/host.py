@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, Protocol
 
 from rp_module.calls.dialog import LocalRequest
 from rp_module.decision.request import Sender
-from rp_module.overload.controller import Limits
-from rp_module.proxy.cfg_settings import CfgSettings, Tally
+from rp_module.overload.host import OverloadHost
+from rp_module.proxy.cfg_settings import CfgSettings
 from rp_module.sip.message import Message
 
 Severity = Literal["notice", "warning", "error"]
@@ -131,7 +131,7 @@ class Host(Protocol):
         """Hold it for at least this long, after a 182 if `queued`. False if it has ended."""
 
 
-class TimerHost(Protocol):
+class TimerHost(OverloadHost, Protocol):
     """The timer process has no message in hand."""
 
     drops_stray_answers: bool  # whether a 2xx that has no place is kept from the caller
@@ -151,12 +151,3 @@ class TimerHost(Protocol):
         """Whether it can do no more of the above until it calls the timer again."""
 
     def write_settings(self, settings: CfgSettings) -> None: ...
-
-    def write_limits(self, orders: Limits) -> None: ...
-
-    def budget_left(self) -> int: ...
-
-    def forget_claims(self) -> None:
-        """Start a new period in the count of each source's claims to priority."""
-
-    def tally(self) -> Tally: ...

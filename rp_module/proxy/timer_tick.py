@@ -36,7 +36,7 @@ class Timer:
         self._host = host
         self._certificates = engine.passports.certificates
         self.errands = Errands(runtime, host, hand_over)
-        self._shedding = Shedding(runtime, host, time.monotonic())
+        self._shedding = Shedding(host, runtime.counters, runtime.log, time.monotonic())
         self._announced: Policy | None = None
         self._fetching: list[tuple[float, str, str]] = []
         self._collected = 0.0
@@ -89,7 +89,12 @@ class Timer:
             with runtime.call_lock(_SWITCHES):
                 self._host.write_settings(settings)
                 runtime.announce()
-            self._shedding.follow(settings)
+            self._shedding.follow(
+                runtime.policy,
+                settings.emergency_numbers,
+                settings.access_prefixes,
+                settings.defaults,
+            )
             self._announced = runtime.policy
         self._shedding.steer(now)
         runtime.counters.set(series.GENERATION, runtime.policy.generation)

@@ -9,8 +9,8 @@ import KSR
 from rp_module.calls.dialog import LocalRequest
 from rp_module.hosts.kamailio.worker import read
 from rp_module.overload.controller import Limits
-from rp_module.overload.shedding import MARKED_OUTCOMES
-from rp_module.proxy.cfg_settings import CfgSettings, Tally, split_networks
+from rp_module.overload.host import CfgCounts, MarkedCount
+from rp_module.proxy.cfg_settings import CfgSettings, split_networks
 from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
@@ -101,12 +101,12 @@ class KamailioTimer:
         for key in before - keys:
             KSR.htable.sht_rm(table, key)
 
-    def write_limits(self, orders: Limits) -> None:
-        KSR.htable.sht_seti("rp", "budget", orders.budget or 0)
-        KSR.pv.seti("$shv(rp_floor)", orders.lowest_rank_served)
-        KSR.pv.seti("$shv(rp_unproven)", orders.unproven)
-        KSR.pv.seti("$shv(rp_stage)", int(orders.stage))
-        KSR.pv.seti("$shv(rp_metering)", int(orders.budget is not None))
+    def write_limits(self, limits: Limits) -> None:
+        KSR.htable.sht_seti("rp", "budget", limits.budget or 0)
+        KSR.pv.seti("$shv(rp_floor)", limits.lowest_rank_served)
+        KSR.pv.seti("$shv(rp_unproven)", limits.unproven)
+        KSR.pv.seti("$shv(rp_stage)", int(limits.stage))
+        KSR.pv.seti("$shv(rp_metering)", int(limits.budget is not None))
 
     def budget_left(self) -> int:
         return KSR.pv.geti("$sht(rp=>budget)")
@@ -114,7 +114,7 @@ class KamailioTimer:
     def forget_claims(self) -> None:
         KSR.htable.sht_reset("rp_claims")
 
-    def tally(self) -> Tally:
+    def take_cfg_counts(self) -> CfgCounts:
         accepted = self._growth("accepted", KSR.pv.geti("$sht(rp=>accepted)"))
         shed = self._growth("shed", KSR.pv.geti("$sht(rp=>shed)"))
         marked = []
@@ -124,7 +124,7 @@ class KamailioTimer:
                 found = KSR.htable.sht_iterator_next("rp")
                 while found > 0:
                     key = read(KSR.pv.get, "$shtitkey(rp)")
-                    marked.append((MARKED_OUTCOMES[key[0]], key[1:], KSR.pv.geti("$shtitval(rp)")))
+                    marked.append(MarkedCount.from_key(key, KSR.pv.geti("$shtitval(rp)")))
                     found = KSR.htable.sht_iterator_rm("rp")  # which moves on to the next
             finally:
                 KSR.htable.sht_iterator_end("rp")
@@ -132,7 +132,14 @@ class KamailioTimer:
             KSR.pv.seti("$shv(rp_stream_port)", 0)
         emergency = self._growth("emergency_shed", KSR.pv.geti("$sht(rp=>emergency_shed)"))
         last = read(KSR.pv.get, "$shv(rp_last_shed)") if emergency else ""
-        return Tally(accepted, shed, marked, port, emergency, last)
+        return CfgCounts(
+            accepted=accepted,
+            shed=shed,
+            marked=marked,
+            tcp_port=port,
+            emergency_shed=emergency,
+            last_emergency_shed=last,
+        )
 
     def _growth(self, name: str, total: int) -> int:
         before, self._counted[name] = self._counted[name], total

@@ -9,8 +9,8 @@ from rp_module.hosts.opensips.commands import Command, Commands
 from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.overload.controller import Limits
-from rp_module.overload.shedding import MARKED_OUTCOMES
-from rp_module.proxy.cfg_settings import CfgSettings, Tally, split_networks
+from rp_module.overload.host import CfgCounts, MarkedCount
+from rp_module.proxy.cfg_settings import CfgSettings, split_networks
 from rp_module.proxy.self_request import SelfRequest
 
 # A request is in the ledger a moment before it listens for its event, so the event is repeated.
@@ -121,13 +121,13 @@ class OpensipsTimer:
             "$shv(rp_access)", f",{','.join(sorted(cut))}," if cut else "none"
         )
 
-    def write_limits(self, orders: Limits) -> None:
+    def write_limits(self, limits: Limits) -> None:
         write = self.script.set_pseudoVar
-        self._store("rp_budget", orders.budget or 0)
-        write("$shv(rp_floor)", str(orders.lowest_rank_served))
-        write("$shv(rp_unproven)", str(orders.unproven))
-        write("$shv(rp_stage)", str(int(orders.stage)))
-        write("$shv(rp_metering)", str(int(orders.budget is not None)))
+        self._store("rp_budget", limits.budget or 0)
+        write("$shv(rp_floor)", str(limits.lowest_rank_served))
+        write("$shv(rp_unproven)", str(limits.unproven))
+        write("$shv(rp_stage)", str(int(limits.stage)))
+        write("$shv(rp_metering)", str(int(limits.budget is not None)))
 
     def budget_left(self) -> int:
         return self._fetch("rp_budget")
@@ -138,14 +138,14 @@ class OpensipsTimer:
             self.script.set_pseudoVar("$shv(rp_claimed)", "0")
             self.script.call_function("cache_remove_chunk", None, "rp_claim_*")
 
-    def tally(self) -> Tally:
+    def take_cfg_counts(self) -> CfgCounts:
         marked = []
         call = self.script.call_function
         for _ in range(int(read(self.script, "$mq_size(rp_marked)"))):
             call("mq_fetch", "rp_marked")
             key = read(self.script, "$mqk(rp_marked)")  # the cfg lets no `$` into it
             if count := self._drain(f"rp_marked_{key}"):
-                marked.append((MARKED_OUTCOMES[key[0]], key[1:], count))
+                marked.append(MarkedCount.from_key(key, count))
                 if read(self.script, "$var(rp_count)") == "0":
                     call("cache_remove", "local", f"rp_marked_{key}")
                 else:  # it has grown meanwhile, and a worker lists only a new counter
@@ -156,7 +156,14 @@ class OpensipsTimer:
         if emergency and call("cache_fetch", "local", "rp_last_shed", "$var(rp_text)") > 0:
             last = read(self.script, "$var(rp_text)")
         accepted, shed = self._drain("rp_accepted"), self._drain("rp_shed")
-        return Tally(accepted, shed, marked, port, emergency, last)
+        return CfgCounts(
+            accepted=accepted,
+            shed=shed,
+            marked=marked,
+            tcp_port=port,
+            emergency_shed=emergency,
+            last_emergency_shed=last,
+        )
 
     def _store(self, key: str, number: int) -> None:
         self.script.call_function("cache_store", "local", key, str(number), None)

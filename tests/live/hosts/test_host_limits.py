@@ -74,22 +74,22 @@ def test_a_victim_with_a_very_long_call_id_is_told(start_proxy):
 
 
 @pytest.mark.kamailio
-def test_one_tally_takes_all_the_counts_of_the_cfg(start_proxy):
+def test_one_collection_takes_all_the_counts_of_the_cfg(start_proxy):
     proxy = start_proxy(NO_POOLS, way="native", started=False)
     proxy.script_addition = """
 import KSR
 from rp_module.hosts.kamailio.timer import KamailioTimer
-tally = KamailioTimer.tally
+take_counts = KamailioTimer.take_cfg_counts
 
-def first_tally(self):
-    KamailioTimer.tally = tally
+def first_collection(self):
+    KamailioTimer.take_cfg_counts = take_counts
     for number in range(4):
         KSR.htable.sht_seti("rp_marked", f"aets.{number}", 1)
-    found = tally(self)
+    found = take_counts(self)
     KSR.notice(f"tallied {len(found.marked)}\\n")
     return found
 
-KamailioTimer.tally = first_tally
+KamailioTimer.take_cfg_counts = first_collection
 """
     assert proxy.start().logged("tallied").endswith("tallied 4")
 
@@ -113,7 +113,7 @@ def test_the_timer_leaks_no_shared_memory(start_proxy):
     proxy = start_proxy(NO_POOLS + "    overload: {max_cps: 100}\n", **with_memory_report())
     phone, used = proxy.phone(), []
     for _ in range(40):
-        proxy.status()  # waits for the timer's next tally
+        proxy.status()  # waits for the timer's next collection
         used.append(shared_memory_used(phone))
     assert min(used[-10:]) <= max(used[:10]), used
 
