@@ -13,14 +13,22 @@ _DIALOG = bytes(400)  # about what a host stores
 def new_claim(number: int) -> Claim:
     key, value = secrets.token_hex(12), _VALUES[number % len(_VALUES)]
     return Claim(
-        key, f"{key}@example.com", "trunk", f"callee{number}", value, 1, False, (), _DIALOG
+        key=key,
+        call_id=f"{key}@example.com",
+        pool="trunk",
+        callee=f"callee{number}",
+        value=value,
+        units=1,
+        protected=False,
+        callers=(),
+        data=_DIALOG,
     )
 
 
 def admit(ledger: Ledger, claim: Claim) -> None:
     now = time.time()
-    if (verdict := ledger.admit(claim, now, now + 3600)) is not Admission.ADMITTED:
-        raise BenchError(f"the ledger's verdict was {verdict.name}")
+    if (admission := ledger.admit(claim, now, now + 3600)) is not Admission.ADMITTED:
+        raise BenchError(f"the ledger answered {admission.name}")
 
 
 def admit_and_release(ledger: Ledger, claim: Claim) -> None:

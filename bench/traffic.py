@@ -6,7 +6,7 @@ PEER = "127.0.0.2"
 PRIORITY_MARK = "Resource-Priority: ets.0\r\n"
 # The grant is the user's and not the peer's, so the cfg cannot settle it.
 USERS_MARK = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:chief@example.com>\r\n"
-# One number, as carriers' settings spell it (RFC 3966, RFC 4694 and RFC 4904).
+# One number, as carriers' switches spell it (RFC 3966, RFC 4694 and RFC 4904).
 CARRIER_URIS = (
     "sip:+1202555#@example.com",
     "sip:+1202555#@example.com;user=phone",

@@ -1,1 +1,1 @@
-"""Pools, queues, preemption and overload."""
+"""Pools, queues and preemption: their rules, and the two stores that keep the calls."""

@@ -27,6 +27,8 @@ class Claim(NamedTuple):
 
 
 class Session(NamedTuple):
+    """A call that the ledger holds."""
+
     claim: Claim
     state: CallState
     since: float  # when it was admitted or began to wait
@@ -34,6 +36,8 @@ class Session(NamedTuple):
 
 
 class Admission(Enum):
+    """What a pool does with a claim."""
+
     ADMITTED = auto()  # it holds a new place, ringing
     KNOWN = auto()  # its key holds or awaits a place already; nothing changed
     FULL = auto()  # no room, and it may neither queue nor preempt; nothing changed
@@ -42,6 +46,8 @@ class Admission(Enum):
 
 
 class Notification(NamedTuple):
+    """An event that `poll` reports, and the call that it befell."""
+
     event: CallEvent
     session: Session
     by_call_id: str = ""  # of the preempting call
@@ -49,7 +55,7 @@ class Notification(NamedTuple):
 
 
 class PoolView(NamedTuple):
-    """Totals are this node's own, so that metrics sum across nodes."""
+    """How full a pool is. Totals are this node's own, so that metrics sum across nodes."""
 
     name: str
     capacity: int
@@ -59,6 +65,8 @@ class PoolView(NamedTuple):
 
 
 class Holder(NamedTuple):
+    """A call that holds or awaits a place, as `rpctl status` lists it."""
+
     node: str  # empty without a cluster
     pool: str
     callee: str
@@ -70,6 +78,8 @@ class Holder(NamedTuple):
 
 
 class ClusterState(NamedTuple):
+    """Whether this node shares its pools, and with whom."""
+
     node: str
     connected: bool  # False: this node admits from its own ledger and its share of each pool
     nodes: tuple[str, ...]  # the live ones, as Redis last listed them
@@ -77,7 +87,7 @@ class ClusterState(NamedTuple):
 
 
 class Ledger(Protocol):
-    """One object for each process, made after the fork.
+    """The calls that hold or await a place. One object for each process, made after the fork.
 
     Every `now` is from `now()`. A `deadline` is the time at which `poll` reports a session as DUE.
     """
@@ -97,9 +107,9 @@ class Ledger(Protocol):
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
-        """Judge a suspended call afresh. Whatever comes of it, `poll` reports it.
+        """Schedule a suspended call afresh. Whatever comes of it, `poll` reports it.
 
-        Here the verdict is what was done: with QUEUE it holds a slot in the queue, with ADMITTED
+        Here the result is what was done: with QUEUE it holds a slot in the queue, with ADMITTED
         or PREEMPT a place, and with FULL nothing. With KNOWN its key had one of them already.
         """
 

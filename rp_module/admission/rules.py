@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from hashlib import blake2b
 from typing import NamedTuple, Self
 
@@ -28,45 +29,53 @@ def digest(text: str) -> bytes:
     return blake2b(text.encode(errors="surrogatepass"), digest_size=12).digest()
 
 
-class Standing(NamedTuple):
+class Rights(NamedTuple):
     """What one kind of call may do in one pool."""
 
     rank: int
     namespace: str
     ceiling: int  # it may fill the pool this far: the capacity less what is reserved for others
-    limit: int | None  # of its namespace
-    queues: bool
-    preempts: bool
-    preempts_equal: bool
+    limit: int | None = None  # of its namespace
+    queues: bool = False
+    preempts: bool = False
+    preempts_equal: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PoolRules:
+    """One pool's size and queue, and the rights of each kind of call in it."""
+
     name: str
     capacity: int
     per_callee: bool
     preempt: str
     queue: Queue
-    standings: dict[str, Standing]  # by kind
-    account: bytes  # where its totals are kept
+    rights_by_kind: dict[str, Rights]  # by kind
     emergency: str = "wait"  # what a protected call does when there is no room
     overflow: int = 0
+
+    @cached_property
+    def instance(self) -> bytes:
+        """The pool as a whole: where its totals are kept."""
+        return digest(self.name)
 
     @property
     def has_victims(self) -> bool:
         return self.preempt != "never" or self.emergency == "preempt"
 
-    def standing(self, kind: str) -> Standing:
-        """A value that is no longer understood stands as unmarked."""
-        return self.standings.get(kind) or self.standings[UNMARKED]
+    def rights_of(self, kind: str) -> Rights:
+        """A value that is no longer understood has the rights of unmarked calls."""
+        return self.rights_by_kind.get(kind) or self.rights_by_kind[UNMARKED]
 
-    def account_for(self, callee: str) -> bytes:
+    def instance_for(self, callee: str) -> bytes:
         """Names the instance of this pool that a call competes for."""
-        return digest(f"{self.name}\0{callee}") if self.per_callee else self.account
+        return digest(f"{self.name}\0{callee}") if self.per_callee else self.instance
 
 
 @dataclass(frozen=True, slots=True)
 class Rules:
+    """All that a ledger takes from a policy."""
+
     pools: dict[str, PoolRules]
     ring_timeout: float
     window: float
@@ -83,7 +92,7 @@ class Rules:
 
     def encode(self) -> bytes:
         pools = [
-            (p.name, p.capacity, p.per_callee, p.preempt, asdict(p.queue), p.standings)
+            (p.name, p.capacity, p.per_callee, p.preempt, asdict(p.queue), p.rights_by_kind)
             # Left out where they change nothing, so that a release without them can read this.
             + (() if p.emergency == "wait" else (p.emergency, p.overflow))
             for p in self.pools.values()
@@ -95,9 +104,9 @@ class Rules:
         listed, *rest = json.loads(encoded)
         pools = {}
         for name, capacity, per_callee, preempt, queue, rows, *later in listed:
-            standings = {kind: Standing(*row) for kind, row in rows.items()}
+            rights_by_kind = {kind: Rights(*row) for kind, row in rows.items()}
             pools[name] = PoolRules(
-                name, capacity, per_callee, preempt, Queue(**queue), standings, digest(name), *later
+                name, capacity, per_callee, preempt, Queue(**queue), rights_by_kind, *later
             )
         return cls(pools, *rest)
 
@@ -107,32 +116,32 @@ class Rules:
         pool = self.pools.get(claim.pool) if claim.protected else None
         if pool is None or pool.emergency != "preempt":
             return claim
-        has_esnet = any(standing.namespace == "esnet" for standing in pool.standings.values())
+        has_esnet = any(rights.namespace == "esnet" for rights in pool.rights_by_kind.values())
         return claim if has_esnet else claim._replace(value=UNMARKED)
 
-    def filing(self, name: str) -> tuple[bool, bool] | None:
-        """What decides where a pool's calls are filed. If it changes, they are filed again."""
+    def counting(self, name: str) -> tuple[bool, bool] | None:
+        """What decides how a pool's calls are counted. If it changes, they are counted again."""
         pool = self.pools.get(name)
         return None if pool is None else (pool.per_callee, pool.has_victims)
 
-    def instancing(self) -> dict[str, bool]:
-        """The part of the filing that Redis shares, since it indexes victims in every pool."""
+    def per_callee_by_pool(self) -> dict[str, bool]:
+        """The part of `counting` that Redis shares, since it indexes victims in every pool."""
         return {name: pool.per_callee for name, pool in self.pools.items()}
 
     def cut_off(self) -> Self:
         """For a node without Redis: ordinary calls get its share, priority calls the whole."""
 
-        def shared(standing: Standing) -> Standing:
-            if standing.rank > UNMARKED_RANK:
-                return standing
+        def shared(rights: Rights) -> Rights:
+            if rights.rank > UNMARKED_RANK:
+                return rights
             # Rounded down so that the shares fit together, but a single line stays usable.
-            part = max(int(standing.ceiling * self.share + 1e-9), 1 if self.share else 0)
-            return standing._replace(ceiling=min(standing.ceiling, part))
+            part = max(int(rights.ceiling * self.share + 1e-9), 1 if self.share else 0)
+            return rights._replace(ceiling=min(rights.ceiling, part))
 
-        pools = {
-            name: replace(pool, standings={k: shared(s) for k, s in pool.standings.items()})
-            for name, pool in self.pools.items()
-        }
+        pools = {}
+        for name, pool in self.pools.items():
+            reduced = {kind: shared(rights) for kind, rights in pool.rights_by_kind.items()}
+            pools[name] = replace(pool, rights_by_kind=reduced)
         return replace(self, pools=pools)
 
 
@@ -142,28 +151,27 @@ def _pool_rules(pool: Pool, policy: Policy) -> PoolRules:
         return pool.capacity - max(reserved, default=0)
 
     has_queue = pool.queue is not None
-    standings = {
-        UNMARKED: Standing(UNMARKED_RANK, "", ceiling(UNMARKED_RANK), None, False, False, False),
-        ABOVE_ALL: Standing(policy.top_rank, "", pool.capacity, None, has_queue, False, False),
+    rights_by_kind = {
+        UNMARKED: Rights(rank=UNMARKED_RANK, namespace="", ceiling=ceiling(UNMARKED_RANK)),
+        ABOVE_ALL: Rights(policy.top_rank, namespace="", ceiling=pool.capacity, queues=has_queue),
     }
     for value, level in policy.levels.items():
-        standings[value] = Standing(
-            level.rank,
-            level.namespace,
-            ceiling(level.rank),
-            pool.limit.get(level.namespace),
+        rights_by_kind[value] = Rights(
+            rank=level.rank,
+            namespace=level.namespace,
+            ceiling=ceiling(level.rank),
+            limit=pool.limit.get(level.namespace),
             queues=has_queue and level.algorithm == "queue",
             preempts=pool.preempt != "never" and level.algorithm == "preemption",
             preempts_equal=value == PREEMPTS_ITS_EQUAL,
         )
     return PoolRules(
-        pool.name,
-        pool.capacity,
-        pool.per_callee,
-        pool.preempt,
-        pool.queue or Queue(),
-        standings,
-        digest(pool.name),
-        pool.emergency,
-        pool.overflow,
+        name=pool.name,
+        capacity=pool.capacity,
+        per_callee=pool.per_callee,
+        preempt=pool.preempt,
+        queue=pool.queue or Queue(),
+        rights_by_kind=rights_by_kind,
+        emergency=pool.emergency,
+        overflow=pool.overflow,
     )

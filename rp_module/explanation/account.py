@@ -139,11 +139,11 @@ def _without_room(decision: Decision, pool: Pool, policy: Policy) -> str:
     rules = Rules.of(policy)
     value = decision.level.value if decision.level else ""
     claim = rules.ranked(Claim("", "", pool.name, "", value, 1, True, (), b""))
-    standing = rules.pools[pool.name].standing(kind_of(claim))
+    rights = rules.pools[pool.name].rights_of(kind_of(claim))
     otherwise = "it is refused"
-    if standing.queues and pool.queue:
+    if rights.queues and pool.queue:
         otherwise = f"it waits for up to {pool.queue.timeout:g} s"
-    elif standing.preempts:
+    elif rights.preempts:
         otherwise = f"it preempts as {value} does, or is refused"
     if pool.emergency == "overflow":
         return f"it goes on at once, within an overflow of {pool.overflow}; past that, {otherwise}"

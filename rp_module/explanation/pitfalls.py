@@ -56,14 +56,14 @@ def _weakness(
         when = f"is full, since an overflow of {pool.overflow} holds no call"
         return when, f"give the pool an 'overflow' of {voice} or more"
     value = decision.level.value if decision.level and policy.emergency.value else ABOVE_ALL
-    standing = rules.pools[pool.name].standing(value)
-    if not fits_alone(standing, voice):
+    rights = rules.pools[pool.name].rights_of(value)
+    if not fits_alone(rights, voice):
         return "is empty, since it allows that call too few units", _OVERFLOW
-    if standing.limit is not None and standing.limit < pool.capacity:
-        return f"has reached its limit for {standing.namespace}", _OVERFLOW
+    if rights.limit is not None and rights.limit < pool.capacity:
+        return f"has reached its limit for {rights.namespace}", _OVERFLOW
     # That emergency calls can fill a pool is no fault of the policy, so esnet is left out.
     for level in reversed(list(policy.levels.values())):
-        if level.rank >= standing.rank and level.namespace != "esnet":
+        if level.rank >= rights.rank and level.namespace != "esnet":
             return f"is full of calls that it does not outrank, such as {level.value}", _OVERFLOW
     return None
 

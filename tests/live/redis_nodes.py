@@ -13,7 +13,7 @@ from tests.unit.admission.ledger_cases import NOW
 
 # Every poll does everything and waits for its replies, so that a busy machine changes nothing.
 PATIENT = Timing(
-    request=20, linger=20, silence=20, news=0, heartbeat=0, lease=60, watch=60, retry=0.02
+    request=20, linger=20, silence=20, notifications=0, heartbeat=0, lease=60, watch=60, retry=0.02
 )
 
 

@@ -12,6 +12,8 @@ _OPTIONS = ("ssl", *_TLS_FILES, "sentinel_username", "sentinel_password")
 
 @dataclass(frozen=True, slots=True)
 class Login:
+    """What a new connection authenticates with, and the database that it selects."""
+
     username: str = ""
     password: str = field(default="", repr=False)
     database: int = 0
@@ -19,6 +21,8 @@ class Login:
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """Where Redis is, and how to connect to it."""
+
     hosts: tuple[tuple[str, int], ...]  # the server, or the Sentinels
     service: str  # empty without Sentinel
     login: Login
@@ -62,11 +66,13 @@ def _parse(url: str) -> Address:
     # Naming a certificate and then sending the password in the clear is never what was meant.
     secure = scheme == "rediss" or any(option.startswith("ssl") for option in options)
     return Address(
-        tuple(hosts),
-        unquote(service),
-        Login(unquote(username), unquote(password), int(database or 0)),
-        Login(options.get("sentinel_username", ""), options.get("sentinel_password", "")),
-        _tls_context(*map(options.get, _TLS_FILES)) if secure else None,
+        hosts=tuple(hosts),
+        service=unquote(service),
+        login=Login(unquote(username), unquote(password), int(database or 0)),
+        sentinel_login=Login(
+            options.get("sentinel_username", ""), options.get("sentinel_password", "")
+        ),
+        tls=_tls_context(*map(options.get, _TLS_FILES)) if secure else None,
     )
 
 

@@ -16,7 +16,7 @@ from rp_module.admission.cluster.connection import (
     Server,
 )
 from rp_module.admission.cluster.timing import Timing
-from rp_module.admission.embedded.records import Link
+from rp_module.admission.embedded.records import Membership
 from rp_module.admission.rules import PoolRules
 from rp_module.policy.model import Cluster
 
@@ -26,8 +26,15 @@ Steps: TypeAlias = Generator[None, None, T]  # each `yield` gives the timer back
 _FORGOTTEN = "Redis no longer knows this node"
 
 
+def pause(seconds: float) -> Steps[None]:
+    end = time.monotonic() + seconds
+    yield
+    while time.monotonic() < end:
+        yield
+
+
 class RequestChannel:
-    """Safe for threads. Raises OutageError."""
+    """The connection on which a request waits for Redis. Safe for threads. Raises OutageError."""
 
     def __init__(self, address: Address, cluster: Cluster, timing: Timing) -> None:
         self.commands = Commands(cluster)
@@ -40,34 +47,38 @@ class RequestChannel:
     def begin_request(self) -> None:
         self._waited = 0.0
 
-    def on_pool(self, link: Link, pool: PoolRules, *arguments: str | bytes | int) -> Any:
-        return self._exchange(link, lambda: self.commands.on_pool(pool, link.epoch, *arguments))
+    def on_pool(
+        self, membership: Membership, pool: PoolRules, *arguments: str | bytes | int
+    ) -> Any:
+        return self._exchange(
+            membership, lambda: self.commands.on_pool(pool, membership.epoch, *arguments)
+        )
 
-    def ask(self, link: Link, command: Command) -> Any:
-        return self._exchange(link, lambda: [command])
+    def ask(self, membership: Membership, command: Command) -> Any:
+        return self._exchange(membership, lambda: [command])
 
-    def ask_each(self, link: Link, commands: Sequence[Command]) -> Any:
+    def ask_each(self, membership: Membership, commands: Sequence[Command]) -> Any:
         """Their replies, in one round trip."""
-        replies = self._exchange(link, lambda: [("MULTI",), *commands, ("EXEC",)])
+        replies = self._exchange(membership, lambda: [("MULTI",), *commands, ("EXEC",)])
         for reply in replies:
             if isinstance(reply, Exception):
                 raise OutageError(f"Redis: {reply}")
         return replies
 
-    def _exchange(self, link: Link, compose: Callable[[], list[Command]]) -> Any:
+    def _exchange(self, membership: Membership, compose: Callable[[], list[Command]]) -> Any:
         with self._lock:
             began = time.monotonic() - (self._waited or 0.0)
             deadline = began + self._patience
-            reused = self._connection.is_open and self._epoch == link.epoch
+            reused = self._connection.is_open and self._epoch == membership.epoch
             if reused:
                 try:
                     reply = self._connection.ask(compose(), deadline)
                 except HungUpError:
                     reused = False
             if not reused:
-                self._epoch = link.epoch
+                self._epoch = membership.epoch
                 self.commands.forget()
-                self._connection.open(link.server, deadline)
+                self._connection.open(membership.server, deadline)
                 reply = self._connection.ask(compose(), deadline)
             if self._waited is not None:
                 self._waited = time.monotonic() - began
@@ -80,7 +91,7 @@ class RequestChannel:
 
 
 class TimerChannel:
-    """Never reconnects by itself: a lost connection may mean that Redis lost writes too."""
+    """The timer's connection. It never reconnects, since Redis may have lost writes too."""
 
     def __init__(self, address: Address, cluster: Cluster, timing: Timing) -> None:
         self.commands = Commands(cluster)

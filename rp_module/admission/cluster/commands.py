@@ -18,32 +18,34 @@ _RULES_LIFETIME = 60.0
 
 
 class _Script:
+    """A Lua script joined from files, and the digest by which Redis knows it."""
+
     def __init__(self, *parts: str) -> None:
         directory = files(__package__) / "scripts"
         self.source = "\n".join((directory / f"{part}.lua").read_text() for part in parts)
         self.sha = sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-_POOL = _Script("tables", "usual", "scheduling", "operations")
-_ROSTER = _Script("nodes")
+_POOL = _Script("tables", "fast_path", "scheduling", "operations")
+_NODES = _Script("nodes")
 _CONTACTS = _Script("contacts")
 
 
-def call_id(key: str, serial: int) -> str:
+def redis_id(key: str, serial: int) -> str:
     return f"{serial:012x} {key}"
 
 
-def split_call_id(joined: bytes) -> tuple[str, int]:
+def split_redis_id(joined: bytes) -> tuple[str, int]:
     serial, _, key = joined.decode().partition(" ")
     return key, int(serial, 16)
 
 
-def describe(pool: PoolRules, entry: Entry) -> Command:
+def call_arguments(pool: PoolRules, entry: Entry) -> Command:
     """A call as the scripts' `read_call` takes it."""
     claim = entry.claim
     return (
-        call_id(claim.key, entry.serial),
-        pool.account_for(claim.callee).hex() if pool.per_callee else "",
+        redis_id(claim.key, entry.serial),
+        pool.instance_for(claim.callee).hex() if pool.per_callee else "",
         kind_of(claim),
         claim.units,
         int(claim.protected),
@@ -57,7 +59,7 @@ def milliseconds(seconds: float) -> int:
 
 
 class Commands:
-    """For one connection, as it remembers which rules have been sent on it."""
+    """Words one connection's commands, and remembers which rules have been sent on it."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._node = cluster.node
@@ -68,7 +70,7 @@ class Commands:
         self._sent.clear()
 
     def load_scripts(self) -> list[Command]:
-        return [("SCRIPT", "LOAD", script.source) for script in (_POOL, _ROSTER, _CONTACTS)]
+        return [("SCRIPT", "LOAD", script.source) for script in (_POOL, _NODES, _CONTACTS)]
 
     def key(self, pool: str, name: str) -> str:
         return f"{self._prefix}pool:{{{pool}}}:{name}"
@@ -87,12 +89,12 @@ class Commands:
         commands.append(("EVALSHA", _POOL.sha, 2, sent[2], sent[3], self._node, epoch, *arguments))
         return commands
 
-    def any_news(self, pools: list[PoolRules]) -> Command:
+    def any_notifications(self, pools: list[PoolRules]) -> Command:
         return ("EXISTS", *(self.key(pool.name, f"news:{self._node}") for pool in pools))
 
-    def roster(self, action: str, owner: str, epoch: str, ready: bool, lease: float) -> Command:
+    def on_nodes(self, action: str, owner: str, epoch: str, ready: bool, lease: float) -> Command:
         arguments = (action, self._node, owner, epoch, int(ready), milliseconds(lease))
-        return ("EVALSHA", _ROSTER.sha, 1, f"{self._prefix}nodes", *arguments)
+        return ("EVALSHA", _NODES.sha, 1, f"{self._prefix}nodes", *arguments)
 
     def publish_window(self, identity: bytes, left: float) -> Command:
         return self._contact("window", identity, "publish", self._node, milliseconds(left))
@@ -108,13 +110,13 @@ class Commands:
 
 
 def _encode_rules(pool: PoolRules) -> str:
-    standings = {
-        kind: {name: value for name, value in standing._asdict().items() if value is not None}
-        for kind, standing in pool.standings.items()
+    rights_by_kind = {
+        kind: {name: value for name, value in rights._asdict().items() if value is not None}
+        for kind, rights in pool.rights_by_kind.items()
     }
     rules = {"capacity": pool.capacity, "preempt": pool.preempt, "length": pool.queue.length}
     if pool.queue.total is not None:
         rules["total"] = pool.queue.total
     if pool.emergency != "wait":
         rules |= {"emergency": pool.emergency, "overflow": pool.overflow}
-    return json.dumps({**rules, "standings": standings}, separators=(",", ":"))
+    return json.dumps({**rules, "standings": rights_by_kind}, separators=(",", ":"))

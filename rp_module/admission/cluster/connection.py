@@ -47,7 +47,7 @@ class _Prepared(redis.Connection):
 
 
 class Connection:
-    """Every method raises OutageError, and is then closed."""
+    """A connection to Redis or a Sentinel. Every method raises OutageError, and then closes it."""
 
     def __init__(self, login: Login, tls: ssl.SSLContext | None) -> None:
         self._login = login

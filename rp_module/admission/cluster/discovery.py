@@ -13,7 +13,9 @@ _PATIENCE = 0.5  # for each server tried
 _MOST_SECONDS = 8
 
 
-class Search:
+class ServerSearch:
+    """One search for the server to use, in a child process."""
+
     def __init__(self, address: Address) -> None:
         try:
             self._child = Forked(lambda: _find(address), _MOST_SECONDS)

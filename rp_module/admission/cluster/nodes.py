@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from rp_module.admission.cluster.channels import Steps, TimerChannel
+from rp_module.admission.cluster.channels import Steps, TimerChannel, pause
 from rp_module.admission.cluster.connection import OutageError
 from rp_module.admission.cluster.timing import Timing
 from rp_module.admission.embedded.ledger_file import boot_id
@@ -16,7 +16,9 @@ class NameTakenError(OutageError):
     """Another node is alive under this one's name."""
 
 
-class Roster:
+class NodeRegistry:
+    """Holds this node's name in Redis's list of live nodes."""
+
     def __init__(self, channel: TimerChannel, node: str, directory: Path, timing: Timing) -> None:
         self._channel = channel
         self._node = node
@@ -32,10 +34,7 @@ class Roster:
         lease_end = (yield from self._ask("join"))[0]
         watched = time.monotonic() + self._timing.watch
         while lease_end:
-            look = time.monotonic() + self._timing.heartbeat / 2
-            yield
-            while time.monotonic() < look:
-                yield
+            yield from pause(self._timing.heartbeat / 2)
             latest = (yield from self._ask("join"))[0]
             if latest and latest != lease_end:
                 raise NameTakenError(
@@ -54,5 +53,5 @@ class Roster:
     def _ask(self, action: str) -> Steps[Any]:
         channel = self._channel
         owner, lease = self._owner.hex(), self._timing.lease
-        command = channel.commands.roster(action, owner, channel.epoch, self.has_reported, lease)
+        command = channel.commands.on_nodes(action, owner, channel.epoch, self.has_reported, lease)
         return (yield from channel.ask([command]))[0]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Timing:
-    """In seconds."""
+    """The waits and intervals of a cluster, in seconds."""
 
     request: float = 0.075  # a request's wait for Redis, connecting included
     linger: float = 0.002  # the timer's wait for a reply before it returns to its other work
     silence: float = 1.0  # how long the timer keeps coming back for that reply
-    news: float = 0.025  # between the timer's looks for places freed and victims chosen
+    notifications: float = 0.025  # between looks for places freed and victims chosen
     heartbeat: float = 0.5
     lease: float = 10.0  # a node that is silent for this long loses its places
     watch: float = 2.0  # how long a name must show no heartbeat before another node may take it

@@ -29,6 +29,8 @@ def reserve(path: Path, size: int) -> None:
 
 
 class DiskSpace:
+    """Begins each write, once the disk has room for it."""
+
     def __init__(self, environment: Any, data: Path) -> None:
         self._environment = environment
         self._data = data

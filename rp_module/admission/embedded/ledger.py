@@ -3,33 +3,20 @@
 import logging
 import marshal
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
-from rp_module.admission.embedded import contacts, ledger_file, operations
+from rp_module.admission.embedded import contacts, ledger_file, operations, records
 from rp_module.admission.embedded.records import (
-    ALARM,
-    ALONE,
-    ANSWERED,
-    ASKING,
-    CALL,
-    CUT_OFF,
-    EVENT,
-    HEAD,
-    JOINING,
-    JOURNAL,
     NEVER,
     POOLS_CHANGED,
-    PROTECTED,
-    RINGING,
-    RULES,
-    STATES,
-    TIME,
-    TOKEN,
     Entry,
-    Link,
+    Membership,
+    Phase,
+    Stage,
     Transaction,
-    read_session,
+    alarm_key,
     scan,
 )
 from rp_module.admission.embedded.tables import Tables
@@ -42,7 +29,7 @@ from rp_module.admission.ledger import (
     PoolView,
     Session,
 )
-from rp_module.admission.rules import Rules
+from rp_module.admission.rules import PoolRules, Rules
 from rp_module.policy.model import Policy
 
 log = logging.getLogger(__name__)
@@ -52,115 +39,140 @@ _PAGE = 500
 
 
 class EmbeddedLedger:
-    """Judges by the rules in the file, so a process that is late to a reload does no harm."""
+    """A `Ledger` that follows the rules in its file, so a process late to a reload does no harm."""
 
     def __init__(self, directory: Path, policy: Policy) -> None:
         self._file = ledger_file.acquire(directory, policy.callbacks.window)
         self._closed = False
         self.directory = directory
-        self._opened_as = _membership(policy)
+        self._opened_as = _cluster_identity(policy)
         self.begin = self._file.env.begin
         self.write = self._file.write
-        self._head: tuple[bytes, Rules, Link] = (b"", Rules.of(policy), Link())
+        self._header: tuple[bytes, Rules, Membership] = (b"", Rules.of(policy), Membership())
         self._last_upkeep = 0.0
         self.use(policy)
 
     def now(self) -> float:
         return self._file.clock.now()
 
+    @contextmanager
+    def reading(self) -> Iterator[Tables]:
+        with self.begin() as txn:
+            yield self.tables(txn)
+
+    @contextmanager
+    def writing(self, adding: bool = False) -> Iterator[Tables]:
+        with self.write(adding) as txn:
+            yield self.tables(txn)
+
+    def membership(self) -> Membership:
+        with self.reading() as tables:
+            return tables.membership
+
+    def pool_rules(self) -> list[PoolRules]:
+        with self.reading() as tables:
+            return list(tables.rules.pools.values())
+
     def tables(self, txn: Transaction) -> Tables:
-        head, rules, link = self._head
-        if txn.get(HEAD) != head:
-            head = txn.get(HEAD)
-            link = Link(*marshal.loads(head)[1])
-            rules = Rules.decode(marshal.loads(txn.get(RULES))[1])
-            if link.phase in (CUT_OFF, JOINING):
+        header, rules, membership = self._header
+        if txn.get(records.HEADER) != header:
+            header = txn.get(records.HEADER)
+            phase, *rest = marshal.loads(header)[1]
+            membership = Membership(Phase(phase), *rest)
+            rules = Rules.decode(marshal.loads(txn.get(records.RULES))[1])
+            if membership.phase in (Phase.CUT_OFF, Phase.JOINING):
                 rules = rules.cut_off()
-            self._head = (head, rules, link)
-        return Tables(txn, rules, link)
+            self._header = (header, rules, membership)
+        return Tables(txn, rules, membership)
 
-    def set_link(self, txn: Transaction, link: Link) -> None:
-        txn.put(HEAD, marshal.dumps((txn.id(), link[:])))
-        self._forget_head()  # set twice in one transaction, it may read the same
+    def set_membership(self, txn: Transaction, membership: Membership) -> None:
+        txn.put(records.HEADER, marshal.dumps((txn.id(), (int(membership.phase), *membership[1:]))))
+        self._forget_header()  # set twice in one transaction, it may read the same
 
-    def _forget_head(self) -> None:
-        self._head = (b"", *self._head[1:])
+    def _forget_header(self) -> None:
+        self._header = (b"", *self._header[1:])
 
     def use(self, policy: Policy) -> None:
         self._policy = policy
         with self.write() as txn:
-            stored = txn.get(RULES)
+            stored = txn.get(records.RULES)
             generation = marshal.loads(stored)[0] if stored else -1
             if generation <= policy.generation:
                 self._adopt(txn, self.now())
-        if generation < policy.generation and _membership(policy) != self._opened_as:
+        if generation < policy.generation and _cluster_identity(policy) != self._opened_as:
             log.warning("The change to 'cluster' takes effect when the server is restarted.")
 
     def _adopt(self, txn: Transaction, now: float) -> None:
-        stored = txn.get(RULES)
+        stored = txn.get(records.RULES)
         rules = Rules.of(self._policy).encode()
         old = self.tables(txn) if stored else None
-        txn.put(RULES, marshal.dumps((self._policy.generation, rules)))
+        txn.put(records.RULES, marshal.dumps((self._policy.generation, rules)))
         if old is None:
-            self.set_link(txn, Link())
+            self.set_membership(txn, Membership())
         elif marshal.loads(stored)[1] != rules:
-            link = old.link
-            if link.phase >= JOINING and old.rules.instancing() != Rules.decode(rules).instancing():
-                link = link._replace(phase=CUT_OFF, problem=POOLS_CHANGED)
-            self.set_link(txn, link)
+            membership = old.membership
+            changed = old.rules.per_callee_by_pool() != Rules.decode(rules).per_callee_by_pool()
+            if changed and membership.phase >= Phase.JOINING:
+                membership = membership._replace(phase=Phase.CUT_OFF, problem=POOLS_CHANGED)
+            self.set_membership(txn, membership)
             tables = self.tables(txn)
             try:
-                operations.refile(tables, old.rules)
+                operations.recount(tables, old.rules)
                 operations.promote_everywhere(tables, now)
             finally:
-                self._forget_head()  # the transaction may yet be undone, and its id used again
+                self._forget_header()  # the transaction may yet be undone, and its id used again
 
     def begin_request(self) -> None:
         pass
 
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Admission:
-        with self.write(adding=True) as txn:
-            verdict = operations.admit(self.tables(txn), claim, now, deadline)
-        return verdict if may_wait else operations.without_waiting(verdict)
+        admission = self._admit(claim, now, deadline)
+        if not may_wait and admission in (Admission.QUEUE, Admission.PREEMPT):
+            return Admission.FULL
+        return admission
+
+    def _admit(self, claim: Claim, now: float, deadline: float) -> Admission:
+        with self.writing(adding=True) as tables:
+            return operations.admit(tables, claim, now, deadline)
 
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
-        with self.write(adding=True) as txn:
-            return operations.wait(self.tables(txn), claim, handle, now)
+        with self.writing(adding=True) as tables:
+            return operations.wait(tables, claim, handle, now)
 
     def get(self, key: str) -> Session | None:
         with self.begin() as txn:
-            encoded = txn.get(CALL + key.encode())
-        return None if encoded is None else read_session(encoded)
+            encoded = txn.get(records.CALL + key.encode())
+        return None if encoded is None else Entry.decode(encoded).session()
 
     def update(
         self, key: str, deadline: float | None, data: bytes | None = None, answered: bool = False
     ) -> bool:
-        with self.write() as txn:
-            tables = self.tables(txn)
+        with self.writing() as tables:
             entry = tables.find(key)
             if entry is None:
                 return False
             if data is not None:
-                entry.claim = tuple.__new__(Claim, (*entry.claim[:-1], data))
-            if deadline is not None and entry.stage >= RINGING:  # else the queue's timers hold
+                entry.claim = entry.claim._replace(data=data)
+            if (
+                deadline is not None and entry.stage >= Stage.RINGING
+            ):  # else the queue's timers hold
                 entry.deadline = deadline
-            if answered and entry.stage == RINGING:
+            if answered and entry.stage == Stage.RINGING:
                 tables.mark_answered(entry)
             tables.save(entry)
             return True
 
     def resize(self, key: str, units: int, now: float) -> bool:
-        with self.write() as txn:
-            tables = self.tables(txn)
+        with self.writing() as tables:
             entry = tables.find(key)
-            if entry is None or entry.stage < RINGING:
+            if entry is None or entry.stage < Stage.RINGING:
                 return False
             return operations.resize(tables, entry, units, now)
 
     def release(self, key: str, now: float) -> Session | None:
-        with self.write() as txn:
-            tables = self.tables(txn)
-            if entry := operations.end(tables, key, now):
+        with self.writing() as tables:
+            if entry := tables.find(key):
+                tables.remove(entry, now)
                 operations.promote_after(tables, entry.claim, now)
         return entry.session() if entry else None
 
@@ -171,12 +183,11 @@ class EmbeddedLedger:
         with self.begin() as txn:
             cursor = txn.cursor()
             cursor.first()
-            if cursor.key() > ALARM + TIME.pack(now) + b"\xff":
+            if cursor.key() > alarm_key(now, b"\xff"):
                 return []
-        with self.write() as txn:
-            tables = self.tables(txn)
+        with self.writing() as tables:
             operations.ring_alarms(tables, now)
-            return operations.hand_out(tables, now)
+            return operations.take_notifications(tables, now)
 
     def _upkeep(self) -> None:
         # A reader that was killed pins its snapshot, and the file would grow without end.
@@ -189,43 +200,42 @@ class EmbeddedLedger:
 
     def recover(self, now: float) -> None:
         with self.write() as txn:
-            self.set_link(txn, Link(ALONE))
+            self.set_membership(txn, Membership(Phase.ALONE))
             self._adopt(txn, now)  # whatever generation the last run had reached
             tables = self.tables(txn)
-            for key, _ in [*scan(txn, EVENT), *scan(txn, JOURNAL), *scan(txn, PROTECTED)]:
-                txn.delete(key)
-            for entry in [Entry.decode(value) for _, value in scan(txn, CALL)]:
-                if entry.stage != ANSWERED:
+            for prefix in (records.EVENT, records.JOURNAL, records.PROTECTED):
+                for key, _ in list(scan(txn, prefix)):
+                    txn.delete(key)
+            for entry in [Entry.decode(value) for _, value in scan(txn, records.CALL)]:
+                if entry.stage != Stage.ANSWERED:
                     tables.remove(entry, now)
                 elif entry.deadline == NEVER:
                     entry.deadline = now  # it was due, and the host died before it could act
                     tables.save(entry)
 
     def had_emergency_call(self, identities: Sequence[str], now: float) -> bool:
-        with self.begin() as txn:
-            window = self.tables(txn).rules.window
+        with self.reading() as tables:
+            txn, window = tables.txn, tables.rules.window
             return any(
                 contacts.time_left(txn, key, now, window) > 0 or contacts.has_call_up(txn, key)
                 for key in map(contacts.window_key, identities)
             )
 
     def note_emergency_contact(self, identities: Sequence[str], now: float) -> None:
-        with self.write(adding=True) as txn:
-            tables = self.tables(txn)
-            for identity in identities:
-                contacts.open_window(txn, contacts.window_key(identity), now, tables.rules.window)
+        with self.writing(adding=True) as tables:
+            for key in map(contacts.window_key, identities):
+                contacts.open_window(tables.txn, key, now, tables.rules.window)
             tables.journal_contacts(tuple(identities))
 
     def first_use(self, token: bytes, key: str, now: float, lifetime: float) -> bool:
-        with self.write(adding=True) as txn:
-            if self.tables(txn).link.phase == JOINING:
-                txn.put(JOURNAL + TOKEN + token, b"")
-            return contacts.tie_token(txn, TOKEN + token, key, now, lifetime)
+        with self.writing(adding=True) as tables:
+            if tables.membership.phase == Phase.JOINING:
+                tables.txn.put(records.JOURNAL + records.TOKEN + token, b"")
+            return contacts.tie_token(tables.txn, records.TOKEN + token, key, now, lifetime)
 
     def pools(self) -> list[PoolView]:
-        with self.begin() as txn:
-            tables = self.tables(txn)
-            return [tables.tally(pool.account).view(pool) for pool in tables.rules.pools.values()]
+        with self.reading() as tables:
+            return [tables.totals(pool.instance).view(pool) for pool in tables.rules.pools.values()]
 
     def cluster_pools(self) -> list[PoolView]:
         return self.pools()
@@ -243,19 +253,17 @@ class EmbeddedLedger:
         for entry in self._entries():
             if len(holders) == missing:
                 break
-            _, call_id, pool, callee, value, units, *_ = entry.claim
-            if wanted.get(pool) and entry.stage != ASKING:
-                wanted[pool] -= 1
-                state = STATES[entry.stage]
-                holders.append(Holder("", pool, callee, call_id, value, units, state, entry.since))
+            if wanted.get(entry.claim.pool) and entry.stage != Stage.ASKING:
+                wanted[entry.claim.pool] -= 1
+                holders.append(_holder(entry))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
 
     def _entries(self) -> Iterator[Entry]:
         """A page at a time, since no page of the file is reused while a reader lingers."""
-        start = CALL
+        start = records.CALL
         while True:
             with self.begin() as txn:
-                page = list(islice(scan(txn, CALL, start), _PAGE))
+                page = list(islice(scan(txn, records.CALL, start), _PAGE))
             if not page:
                 return
             yield from (Entry.decode(value) for _, value in page)
@@ -267,6 +275,19 @@ class EmbeddedLedger:
             self._file.release()
 
 
-def _membership(policy: Policy) -> tuple[str, str, str] | None:
+def _holder(entry: Entry) -> Holder:
+    return Holder(
+        node="",
+        pool=entry.claim.pool,
+        callee=entry.claim.callee,
+        call_id=entry.claim.call_id,
+        value=entry.claim.value,
+        units=entry.claim.units,
+        state=entry.stage.state,
+        since=entry.since,
+    )
+
+
+def _cluster_identity(policy: Policy) -> tuple[str, str, str] | None:
     cluster = policy.cluster
     return None if cluster is None else (cluster.redis, cluster.node, cluster.prefix)

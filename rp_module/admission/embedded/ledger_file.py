@@ -13,24 +13,9 @@ from typing import Any
 
 import lmdb
 
-from rp_module.admission.embedded import contacts, disk_space
+from rp_module.admission.embedded import contacts, disk_space, records
 from rp_module.admission.embedded.clock import Clock, stored_lag
-from rp_module.admission.embedded.records import (
-    CALL,
-    EMERGENCY,
-    EVENT,
-    FORMAT,
-    HEAD,
-    PROTECTED,
-    QUEUE,
-    RULES,
-    TALLY,
-    TIME,
-    TOKEN,
-    VICTIM,
-    WINDOW,
-    Entry,
-)
+from rp_module.admission.embedded.records import FORMAT, TIME, Entry
 from rp_module.admission.ledger import LedgerError
 from rp_module.processes.forked import Forked
 from rp_module.state_dir import try_lock
@@ -39,7 +24,16 @@ log = logging.getLogger(__name__)
 
 _MOST_READERS = 2048
 _LOCK_FILE_SIZE = 64 * _MOST_READERS + 4096  # a cache line for each, and a header
-_MARSHALLED = (EVENT, HEAD, PROTECTED, QUEUE, RULES, TALLY, TOKEN, VICTIM)
+_MARSHALLED = (
+    records.EVENT,
+    records.HEADER,
+    records.PROTECTED,
+    records.QUEUE,
+    records.RULES,
+    records.TOTALS,
+    records.TOKEN,
+    records.VICTIM,
+)
 
 
 def boot_id() -> str:
@@ -47,7 +41,7 @@ def boot_id() -> str:
 
 
 class LedgerFile:
-    """LMDB allows a process one handle on a file, so its ledgers share this object."""
+    """The open LMDB file. LMDB allows a process one handle on it, so its ledgers share this."""
 
     def __init__(self, directory: Path, window: float) -> None:
         self.directory = directory
@@ -170,11 +164,11 @@ def _read_everything(directory: Path) -> dict[bytes, float] | None:
         lag = stored_lag(txn)
         for key, value in txn.cursor():
             count += 1
-            if key[:1] == CALL:
+            if key[:1] == records.CALL:
                 Entry.decode(value).session()
-            elif key[:1] == EMERGENCY:
-                windows[WINDOW + key[1:13]] = time.time()
-            elif key[:1] == WINDOW:
+            elif key[:1] == records.EMERGENCY:
+                windows[records.WINDOW + key[1:13]] = time.time()
+            elif key[:1] == records.WINDOW:
                 windows.setdefault(key, TIME.unpack(value)[0] + lag)
             elif key[:1] in _MARSHALLED:
                 marshal.loads(value)

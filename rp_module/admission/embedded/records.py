@@ -3,6 +3,7 @@
 import marshal
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from struct import Struct
 from typing import Any, Final, NamedTuple, Self, TypeAlias
 
@@ -17,31 +18,22 @@ Transaction: TypeAlias = Any  # lmdb's, which has no types in every supported re
 # Events and alarms sort first, so the very first key tells an idle poll that nothing is due.
 EVENT: Final = b"\x01"  # + transaction + ordinal: what `poll` is to hand out
 ALARM: Final = b"\x02"  # + time + the key of a call, window or token
-TALLY: Final = b"a"  # + account
+TOTALS: Final = b"a"  # + instance
 CALL: Final = b"c"  # + the claim's key: an Entry
 EMERGENCY: Final = b"e"  # + identity + the claim's key, while that call is up
-HEAD: Final = b"h"  # the rules' serial number and the Link; small, as most operations read it
+HEADER: Final = (
+    b"h"  # the rules' serial number and the Membership; small, as most operations read it
+)
 JOURNAL: Final = b"j"  # + a key (+ a call's serial number): what Redis has yet to be told
 CLOCK: Final = b"k"  # the offset from the time since the boot, and the lag behind the wall clock
-PROTECTED: Final = b"p"  # + account + serial number: the protected calls among those in QUEUE
-QUEUE: Final = b"q"  # + account + kind + serial number, oldest first
+PROTECTED: Final = b"p"  # + instance + serial number: the protected calls among those in QUEUE
+QUEUE: Final = b"q"  # + instance + kind + serial number, oldest first
 RULES: Final = b"r"  # the policy's generation and its encoded Rules
 TOKEN: Final = b"t"  # + digest: its expiry and its call
-VICTIM: Final = b"v"  # + account + kind + answered + serial number, newest first
+VICTIM: Final = b"v"  # + instance + kind + answered + serial number, newest first
 WINDOW: Final = b"w"  # + identity: when its last emergency contact ended
 
-# A call's stages. While Redis is being asked about it, it is counted nowhere. A granted call holds
-# its place, but the host has not yet resumed it.
-ASKING, QUEUED, GRANTED, RINGING, ANSWERED = range(5)
-STATES = (
-    CallState.WAITING,
-    CallState.WAITING,
-    CallState.WAITING,
-    CallState.RINGING,
-    CallState.ANSWERED,
-)
-
-# How a call stands in the journal: unknown to Redis, or perhaps known.
+# What the journal says of a call: unknown to Redis, or perhaps known.
 BEGUN, CHANGED = b"+", b"~"
 
 NEVER = float("inf")
@@ -50,17 +42,39 @@ NEVER = float("inf")
 NUMBER = Struct(">Q")
 TIME = Struct(">d")
 
-# A node's relation to Redis.
-ALONE, CUT_OFF, JOINING, JOINED = range(4)
-
-
 POOLS_CHANGED = "a reload changed the pools"
 
 
-class Link(NamedTuple):
-    """Shared by all processes of a node, so that one failure spares the others their wait."""
+class Stage(IntEnum):
+    """How far a call has come towards holding a place. Both stores keep these numbers."""
 
-    phase: int = ALONE
+    ASKING = 0  # Redis is being asked about it, and it is counted nowhere
+    QUEUED = 1
+    GRANTED = 2  # it holds its place, but the host has not yet resumed it
+    RINGING = 3
+    ANSWERED = 4
+
+    @property
+    def state(self) -> CallState:
+        return _STATES.get(self, CallState.WAITING)
+
+
+_STATES = {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
+
+
+class Phase(IntEnum):
+    """How far a node has come towards sharing its pools through Redis. The numbers are stored."""
+
+    ALONE = 0  # there is no cluster
+    CUT_OFF = 1
+    JOINING = 2
+    JOINED = 3
+
+
+class Membership(NamedTuple):
+    """A node's part in its cluster. Stored, so that one failure spares every process its wait."""
+
+    phase: Phase = Phase.ALONE
     epoch: str = ""  # new at each joining; Redis refuses what is sent under an older one
     server: tuple[str, str, int] = ("", "", 0)  # name, address and port
     nodes: tuple[str, ...] = ()
@@ -69,8 +83,10 @@ class Link(NamedTuple):
 
 @dataclass(slots=True)
 class Entry:
+    """A call as the embedded store keeps it."""
+
     claim: Claim
-    stage: int
+    stage: Stage
     since: float
     handle: str
     serial: int  # orders arrivals whatever the clock does, and tells a retry from its original
@@ -78,42 +94,27 @@ class Entry:
     alarm: float = NEVER  # when it is next looked at; never later than the deadline
 
     def encode(self) -> bytes:
-        return marshal.dumps(
-            (
-                self.claim[:],
-                self.stage,
-                self.since,
-                self.handle,
-                self.serial,
-                self.deadline,
-                self.alarm,
-            )
-        )
+        rest = self.since, self.handle, self.serial, self.deadline, self.alarm
+        return marshal.dumps((tuple(self.claim), int(self.stage), *rest))
 
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
-        claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
-        return cls(tuple.__new__(Claim, claim), stage, since, handle, serial, deadline, alarm)
+        claim, stage, *rest = marshal.loads(encoded)
+        return cls(Claim._make(claim), Stage(stage), *rest)
 
     def session(self) -> Session:
-        return Session(self.claim, STATES[self.stage], self.since, self.handle)
-
-
-def read_session(encoded: bytes) -> Session:
-    """Of an encoded Entry, for a reader that needs no more of it."""
-    claim, stage, since, handle, _, _, _ = marshal.loads(encoded)
-    return tuple.__new__(Session, (tuple.__new__(Claim, claim), STATES[stage], since, handle))
+        return Session(self.claim, self.stage.state, self.since, self.handle)
 
 
 @dataclass(slots=True)
-class Tally:
+class Totals:
     """The totals of a pool, or of one callee's instance of it. No count is ever zero."""
 
     units: int
     held: dict[str, tuple[int, int]]  # by kind: calls and units
     waiting: dict[str, int]
 
-    def count(self, kind: str, queued: bool, units: int, sign: int) -> None:
+    def add(self, kind: str, queued: bool, units: int, sign: int) -> None:
         if queued:
             if calls := self.waiting.pop(kind, 0) + sign:
                 self.waiting[kind] = calls
@@ -135,6 +136,10 @@ def _by_value(by_kind: dict[str, int]) -> dict[str, int]:
     if ABOVE_ALL in counts:
         counts[UNMARKED] = counts.get(UNMARKED, 0) + counts.pop(ABOVE_ALL)
     return counts
+
+
+def alarm_key(time: float, key: bytes) -> bytes:
+    return ALARM + TIME.pack(time) + key
 
 
 def scan(txn: Transaction, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:

@@ -1,57 +1,59 @@
 """Who gets a place, who waits and who is preempted (RFC 4412 section 4.5). It changes nothing.
 
-cluster/scripts/judgement.lua is the same arithmetic for Redis.
+cluster/scripts/scheduling.lua is the same arithmetic for Redis.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from rp_module.admission.embedded.records import Tally
-from rp_module.admission.embedded.tables import Filed, Tables
+from rp_module.admission.embedded.records import Totals
+from rp_module.admission.embedded.tables import IndexedCall, Tables
 from rp_module.admission.ledger import Admission, Claim
-from rp_module.admission.rules import PoolRules, Standing, kind_of
+from rp_module.admission.rules import PoolRules, Rights, kind_of
 
 
-class Ruling(NamedTuple):
-    verdict: Admission
-    losers: Sequence[Filed] = ()  # the victims, or the call pushed out of a full queue
+class Placement(NamedTuple):
+    """What a claim would get, and at whose cost."""
+
+    admission: Admission
+    displaced: Sequence[IndexedCall] = ()  # the victims, or the call pushed out of a full queue
 
 
-_ADMITTED = Ruling(Admission.ADMITTED)
-_FULL = Ruling(Admission.FULL)
+_FULL = Placement(Admission.FULL)
 
 
-def judge(tables: Tables, pool: PoolRules, account: bytes, claim: Claim) -> Ruling:
-    if has_room(tables, pool, account, claim, claim.units):
-        return _ADMITTED
+def schedule(tables: Tables, pool: PoolRules, claim: Claim) -> Placement:
+    if has_room(tables, pool, claim, claim.units):
+        return Placement(Admission.ADMITTED)
     if not can_ever_fit(pool, claim):
         return _FULL
     if claim.protected and pool.emergency == "preempt":
-        victims = _victims(tables, pool, account, claim, _outranked)
+        victims = _victims(tables, pool, claim, _outranked)
         if victims:
-            return Ruling(Admission.PREEMPT, victims)
-    standing = pool.standing(kind_of(claim))
-    if standing.preempts:
-        victims = _victims(tables, pool, account, claim, _preemptable)
-        return Ruling(Admission.PREEMPT, victims) if victims else _FULL
-    return _place_in_queue(tables, pool, account, standing) if standing.queues else _FULL
+            return Placement(Admission.PREEMPT, victims)
+    rights = pool.rights_of(kind_of(claim))
+    if rights.preempts:
+        victims = _victims(tables, pool, claim, _preemptable)
+        return Placement(Admission.PREEMPT, victims) if victims else _FULL
+    return _place_in_queue(tables, pool, claim) if rights.queues else _FULL
 
 
-def has_room(tables: Tables, pool: PoolRules, account: bytes, claim: Claim, units: int) -> bool:
+def has_room(tables: Tables, pool: PoolRules, claim: Claim, units: int) -> bool:
     """For so many more units of that call."""
-    tally = tables.tally(account)
-    if claim.protected and _overflow_holds(pool, tally.units + units):
+    instance = pool.instance_for(claim.callee)
+    totals = tables.totals(instance)
+    if claim.protected and _overflow_holds(pool, totals.units + units):
         return True
-    standing = pool.standing(kind_of(claim))
+    rights = pool.rights_of(kind_of(claim))
     return (
-        tally.units + units <= standing.ceiling
-        and (standing.limit is None or _over_limit(tally, pool, standing, units) <= 0)
-        and not (tally.waiting and _must_yield(tables, pool, account, standing))
+        totals.units + units <= rights.ceiling
+        and (rights.limit is None or _over_limit(totals, pool, rights, units) <= 0)
+        and not (totals.waiting and _must_yield(tables, pool, instance, rights))
     )
 
 
 def can_ever_fit(pool: PoolRules, claim: Claim) -> bool:
-    return fits_alone(pool.standing(kind_of(claim)), claim.units) or (
+    return fits_alone(pool.rights_of(kind_of(claim)), claim.units) or (
         claim.protected and _overflow_holds(pool, claim.units)
     )
 
@@ -61,120 +63,118 @@ def _overflow_holds(pool: PoolRules, units: int) -> bool:
     return pool.emergency == "overflow" and units <= pool.capacity + pool.overflow
 
 
-def fits_alone(standing: Standing, units: int) -> bool:
-    return units <= standing.ceiling and (standing.limit is None or units <= standing.limit)
+def fits_alone(rights: Rights, units: int) -> bool:
+    return units <= rights.ceiling and (rights.limit is None or units <= rights.limit)
 
 
-def next_in_line(tables: Tables, pool: PoolRules, account: bytes) -> Filed | None:
+def next_in_line(tables: Tables, pool: PoolRules, instance: bytes) -> IndexedCall | None:
     """The waiting call to deal with now: it either fits, or never will.
 
     One that waits for units keeps everyone behind it waiting, or cheap calls would starve it.
     One that waits on its namespace's limit holds up that namespace alone.
     Nobody holds up a protected call that the overflow has room for.
     """
-    tally = tables.tally(account)
+    totals = tables.totals(instance)
     if pool.emergency == "overflow":
-        for call in _in_turn(pool, tables.protected_waiting(account)):
-            if _overflow_holds(pool, tally.units + call.units):
+        for call in _in_turn(pool, tables.protected_waiting(instance)):
+            if _overflow_holds(pool, totals.units + call.units):
                 return call
     at_limit = set()
-    for head in _heads(tables, pool, account):
-        standing = pool.standing(head.kind)
-        if not fits_alone(standing, head.units) and not can_ever_fit(pool, tables.at(head).claim):
+    for head in _heads(tables, pool, instance):
+        rights = pool.rights_of(head.kind)
+        if not fits_alone(rights, head.units) and not can_ever_fit(pool, tables.at(head).claim):
             return head
-        if standing.namespace in at_limit or _over_limit(tally, pool, standing, head.units) > 0:
-            at_limit.add(standing.namespace)
+        if rights.namespace in at_limit or _over_limit(totals, pool, rights, head.units) > 0:
+            at_limit.add(rights.namespace)
         else:
-            return head if tally.units + head.units <= standing.ceiling else None
+            return head if totals.units + head.units <= rights.ceiling else None
     return None
 
 
-def _heads(tables: Tables, pool: PoolRules, account: bytes) -> list[Filed]:
-    heads = [tables.first_waiting(account, kind) for kind in tables.tally(account).waiting]
+def _heads(tables: Tables, pool: PoolRules, instance: bytes) -> list[IndexedCall]:
+    heads = [tables.first_waiting(instance, kind) for kind in tables.totals(instance).waiting]
     return _in_turn(pool, heads)
 
 
-def _in_turn(pool: PoolRules, calls: list[Filed]) -> list[Filed]:
-    return sorted(calls, key=lambda call: (-pool.standing(call.kind).rank, call.order))
+def _in_turn(pool: PoolRules, calls: list[IndexedCall]) -> list[IndexedCall]:
+    return sorted(calls, key=lambda call: (-pool.rights_of(call.kind).rank, call.order))
 
 
-def _must_yield(tables: Tables, pool: PoolRules, account: bytes, arrival: Standing) -> bool:
+def _must_yield(tables: Tables, pool: PoolRules, instance: bytes, arrival: Rights) -> bool:
     """Whether the free units are being saved for a waiting call of this rank or higher."""
     at_limit = set()
-    for head in _heads(tables, pool, account):
-        standing = pool.standing(head.kind)
-        if standing.rank < arrival.rank:
+    for head in _heads(tables, pool, instance):
+        rights = pool.rights_of(head.kind)
+        if rights.rank < arrival.rank:
             break
-        if _over_limit(tables.tally(account), pool, standing, head.units) > 0:
-            at_limit.add(standing.namespace)
-        if standing.namespace not in at_limit or standing.namespace == arrival.namespace:
+        if _over_limit(tables.totals(instance), pool, rights, head.units) > 0:
+            at_limit.add(rights.namespace)
+        if rights.namespace not in at_limit or rights.namespace == arrival.namespace:
             return True
     return False
 
 
-def _over_limit(tally: Tally, pool: PoolRules, standing: Standing, units: int) -> int:
-    if standing.limit is None:
+def _over_limit(totals: Totals, pool: PoolRules, rights: Rights, units: int) -> int:
+    if rights.limit is None:
         return 0
-    for kind, (_, held) in tally.held.items():
-        if pool.standing(kind).namespace == standing.namespace:
+    for kind, (_, held) in totals.held.items():
+        if pool.rights_of(kind).namespace == rights.namespace:
             units += held
-    return units - standing.limit
+    return units - rights.limit
 
 
-def _place_in_queue(tables: Tables, pool: PoolRules, account: bytes, standing: Standing) -> Ruling:
-    waiting = tables.tally(account).waiting
-    ranks = {kind: pool.standing(kind).rank for kind in waiting}
-    if sum(waiting[kind] for kind in waiting if ranks[kind] == standing.rank) >= pool.queue.length:
+def _place_in_queue(tables: Tables, pool: PoolRules, claim: Claim) -> Placement:
+    instance, rights = pool.instance_for(claim.callee), pool.rights_of(kind_of(claim))
+    waiting = tables.totals(instance).waiting
+    ranks = {kind: pool.rights_of(kind).rank for kind in waiting}
+    if sum(waiting[kind] for kind in waiting if ranks[kind] == rights.rank) >= pool.queue.length:
         return _FULL
     if pool.queue.total is None or sum(waiting.values()) < pool.queue.total:
-        return Ruling(Admission.QUEUE)
-    lowest = min(ranks.values(), default=standing.rank)
-    if lowest >= standing.rank:
+        return Placement(Admission.QUEUE)
+    lowest = min(ranks.values(), default=rights.rank)
+    if lowest >= rights.rank:
         return _FULL
-    tails = (tables.last_waiting(account, kind) for kind in waiting if ranks[kind] == lowest)
-    return Ruling(Admission.QUEUE, [max(tails)])
+    tails = (tables.last_waiting(instance, kind) for kind in waiting if ranks[kind] == lowest)
+    return Placement(Admission.QUEUE, [max(tails)])
 
 
 def _outranked(pool: PoolRules, held: str, arriving: str) -> bool:
-    return pool.standing(held).rank < pool.standing(arriving).rank
+    return pool.rights_of(held).rank < pool.rights_of(arriving).rank
 
 
 def _preemptable(pool: PoolRules, held: str, arriving: str) -> bool:
     """By the rules of a preemption namespace."""
-    standing = pool.standing(arriving)
-    return (
-        _outranked(pool, held, arriving) or (standing.preempts_equal and held == arriving)
-    ) and (pool.preempt == "any" or pool.standing(held).namespace in ("", standing.namespace))
+    rights = pool.rights_of(arriving)
+    return (_outranked(pool, held, arriving) or (rights.preempts_equal and held == arriving)) and (
+        pool.preempt == "any" or pool.rights_of(held).namespace in ("", rights.namespace)
+    )
 
 
 def _victims(
-    tables: Tables,
-    pool: PoolRules,
-    account: bytes,
-    claim: Claim,
-    may_end: Callable[[PoolRules, str, str], bool],
-) -> list[Filed]:
+    tables: Tables, pool: PoolRules, claim: Claim, may_end: Callable[[PoolRules, str, str], bool]
+) -> list[IndexedCall]:
     """Empty unless dropping them makes enough room."""
-    tally, kind, units = tables.tally(account), kind_of(claim), claim.units
-    standing = pool.standing(kind)
+    instance = pool.instance_for(claim.callee)
+    totals, kind, units = tables.totals(instance), kind_of(claim), claim.units
+    rights = pool.rights_of(kind)
     # Free units that are reserved, or saved for a waiting call, stay free: the preemptor takes
     # over its victims' units, and drops nobody merely to refill the reserve.
-    usable = max(standing.ceiling - tally.units, 0)
-    if _must_yield(tables, pool, account, standing):
+    usable = max(rights.ceiling - totals.units, 0)
+    if _must_yield(tables, pool, instance, rights):
         usable = 0
-    needed = max(units - usable, tally.units + units - pool.capacity)
-    needed_of_own = _over_limit(tally, pool, standing, units)
+    needed = max(units - usable, totals.units + units - pool.capacity)
+    needed_of_own = _over_limit(totals, pool, rights, units)
     if pool.emergency == "overflow":  # nor to make up for what protected calls hold in excess
         needed, needed_of_own = min(needed, units), min(needed_of_own, units)
 
-    candidates: list[Filed] = []
-    for held in tally.held:
+    candidates: list[IndexedCall] = []
+    for held in totals.held:
         if may_end(pool, held, kind):
-            candidates += tables.first_victims(account, held, max(needed, needed_of_own, 0))
-    candidates.sort(key=lambda victim: (pool.standing(victim.kind).rank, victim.order))
+            candidates += tables.first_victims(instance, held, max(needed, needed_of_own, 0))
+    candidates.sort(key=lambda victim: (pool.rights_of(victim.kind).rank, victim.order))
 
-    def own_units(victim: Filed) -> int:
-        return victim.units if pool.standing(victim.kind).namespace == standing.namespace else 0
+    def own_units(victim: IndexedCall) -> int:
+        return victim.units if pool.rights_of(victim.kind).namespace == rights.namespace else 0
 
     spare = sum(victim.units for victim in candidates) - needed
     spare_of_own = sum(map(own_units, candidates)) - needed_of_own

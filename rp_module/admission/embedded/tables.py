@@ -5,38 +5,29 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from rp_module.admission.embedded import contacts
+from rp_module.admission.embedded import contacts, records
 from rp_module.admission.embedded.records import (
-    ALARM,
-    ANSWERED,
-    ASKING,
     BEGUN,
-    CALL,
     CHANGED,
-    EVENT,
-    JOINING,
-    JOURNAL,
     NEVER,
     NUMBER,
-    PROTECTED,
-    QUEUE,
-    QUEUED,
-    TALLY,
-    TIME,
-    VICTIM,
     Entry,
-    Link,
-    Tally,
+    Membership,
+    Phase,
+    Stage,
+    Totals,
     Transaction,
+    alarm_key,
     scan,
 )
+from rp_module.admission.ledger import Claim
 from rp_module.admission.rules import PoolRules, Rules, kind_of
 from rp_module.calls.states import CallEvent
 
 _LAST_SERIAL = 2**64 - 1
 
 
-class Filed(NamedTuple):
+class IndexedCall(NamedTuple):
     """A call as an index knows it."""
 
     order: bytes  # comparable between the kinds of one index
@@ -46,162 +37,177 @@ class Filed(NamedTuple):
 
 
 class Tables:
-    """Keeps the records consistent with one another. It judges nothing."""
+    """Reads and writes the records in one transaction, and keeps them consistent."""
 
-    __slots__ = ("_events", "_tallies", "link", "rules", "txn")
-
-    def __init__(self, txn: Transaction, rules: Rules, link: Link) -> None:
+    def __init__(self, txn: Transaction, rules: Rules, membership: Membership) -> None:
         self.txn = txn
         self.rules = rules
-        self.link = link
-        self._tallies: dict[bytes, Tally] = {}
+        self.membership = membership
+        self._totals: dict[bytes, Totals] = {}
         self._events = 0
 
-    def find(self, key: str) -> Entry | None:
-        encoded = self.txn.get(CALL + key.encode())
-        return None if encoded is None else Entry.decode(encoded)
+    def new_entry(self, claim: Claim, stage: Stage, now: float, handle: str = "") -> Entry:
+        """Not yet stored."""
+        return Entry(claim=claim, stage=stage, since=now, handle=handle, serial=self.txn.id())
 
-    def at(self, filed: Filed) -> Entry:
-        return Entry.decode(self.txn.get(CALL + filed.key.encode()))
+    def has(self, key: str) -> bool:
+        return self.txn.get(records.CALL + key.encode()) is not None
 
-    def tally(self, account: bytes) -> Tally:
-        tally = self._tallies.get(account)
-        if tally is None:
-            encoded = self.txn.get(TALLY + account)
-            tally = Tally(*marshal.loads(encoded)) if encoded else Tally(0, {}, {})
-            self._tallies[account] = tally
-        return tally
+    def find(self, key: str, serial: int | None = None) -> Entry | None:
+        """With a `serial`, that very call and not a later one under the same key."""
+        encoded = self.txn.get(records.CALL + key.encode())
+        entry = None if encoded is None else Entry.decode(encoded)
+        return entry if entry and serial in (None, entry.serial) else None
+
+    def at(self, indexed: IndexedCall) -> Entry:
+        return Entry.decode(self.txn.get(records.CALL + indexed.key.encode()))
+
+    def totals(self, instance: bytes) -> Totals:
+        totals = self._totals.get(instance)
+        if totals is None:
+            encoded = self.txn.get(records.TOTALS + instance)
+            totals = Totals(*marshal.loads(encoded)) if encoded else Totals(0, {}, {})
+            self._totals[instance] = totals
+        return totals
 
     def add(self, entry: Entry) -> None:
         self.save(entry)
-        self.file(entry, 1)
+        self.count(entry, 1)
         if entry.claim.callers:
             contacts.begin_call(self.txn, entry.claim)
             self.journal_contacts(entry.claim.callers)
 
     def remove(self, entry: Entry, now: float) -> None:
-        key = CALL + entry.claim.key.encode()
+        key = records.CALL + entry.claim.key.encode()
         self.txn.delete(key)
         if entry.alarm != NEVER:
-            self.txn.delete(ALARM + TIME.pack(entry.alarm) + key)
-        self.file(entry, -1)
-        if entry.claim.callers and entry.stage != ASKING:
+            self.txn.delete(alarm_key(entry.alarm, key))
+        self.count(entry, -1)
+        if entry.claim.callers and entry.stage != Stage.ASKING:
             contacts.end_call(self.txn, entry.claim, now, self.rules.window)
             self.journal_contacts(entry.claim.callers)
 
     def save(self, entry: Entry) -> None:
         """A deadline that moves away leaves its alarm behind, to be set again if it ever rings."""
-        key = CALL + entry.claim.key.encode()
+        key = records.CALL + entry.claim.key.encode()
         if entry.deadline < entry.alarm:
             if entry.alarm != NEVER:
-                self.txn.delete(ALARM + TIME.pack(entry.alarm) + key)
+                self.txn.delete(alarm_key(entry.alarm, key))
             entry.alarm = entry.deadline if entry.deadline > 0 else 0.0
-            self.txn.put(ALARM + TIME.pack(entry.alarm) + key, b"")
+            self.txn.put(alarm_key(entry.alarm, key), b"")
         self.txn.put(key, entry.encode())
 
-    def file(self, entry: Entry, sign: int) -> None:
+    def count(self, entry: Entry, sign: int) -> None:
         """Enter a call in its pool's totals and indexes (1), or take it out of them (-1)."""
         claim = entry.claim
         pool = self.rules.pools.get(claim.pool)
-        if pool is None or entry.stage == ASKING:
+        if pool is None or entry.stage == Stage.ASKING:
             return
         kind = kind_of(claim)
-        queued = entry.stage == QUEUED
-        account = pool.account_for(claim.callee)
-        for each in (account, pool.account) if pool.per_callee else (account,):
-            tally = self.tally(each)
-            tally.count(kind, queued, claim.units, sign)
-            if tally.held or tally.waiting:
-                self.txn.put(TALLY + each, marshal.dumps((tally.units, tally.held, tally.waiting)))
+        queued = entry.stage == Stage.QUEUED
+        instance = pool.instance_for(claim.callee)
+        for each in (instance, pool.instance) if pool.per_callee else (instance,):
+            totals = self.totals(each)
+            totals.add(kind, queued, claim.units, sign)
+            if totals.held or totals.waiting:
+                self.txn.put(
+                    records.TOTALS + each,
+                    marshal.dumps((totals.units, totals.held, totals.waiting)),
+                )
             else:
-                self.txn.delete(TALLY + each)
+                self.txn.delete(records.TOTALS + each)
         if queued or pool.has_victims:
-            self._index(entry, account, sign)
+            self._index(entry, instance, sign)
 
     def mark_answered(self, entry: Entry) -> None:
         pool = self.rules.pools.get(entry.claim.pool)
         if pool is not None and pool.has_victims:
-            account = pool.account_for(entry.claim.callee)
-            self._index(entry, account, -1)
-            entry.stage = ANSWERED
-            self._index(entry, account, 1)
-        entry.stage = ANSWERED
-        if pool is not None and self.link.phase >= JOINING:
+            instance = pool.instance_for(entry.claim.callee)
+            self._index(entry, instance, -1)
+            entry.stage = Stage.ANSWERED
+            self._index(entry, instance, 1)
+        entry.stage = Stage.ANSWERED
+        if pool is not None and self.membership.phase >= Phase.JOINING:
             self.txn.put(_journal_key(entry), b"", overwrite=False)
 
-    def _index(self, entry: Entry, account: bytes, sign: int) -> None:
+    def _index(self, entry: Entry, instance: bytes, sign: int) -> None:
         claim = entry.claim
-        if entry.stage == QUEUED:
-            index, order = QUEUE, NUMBER.pack(entry.serial)
+        if entry.stage == Stage.QUEUED:
+            index, order = records.QUEUE, NUMBER.pack(entry.serial)
         elif claim.protected:
             return
         else:
-            answered = b"\1" if entry.stage == ANSWERED else b"\0"
-            index, order = VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
-        key = b"%b%b%b\0%b" % (index, account, kind_of(claim).encode(), order)
+            answered = b"\1" if entry.stage == Stage.ANSWERED else b"\0"
+            index, order = records.VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
+        key = b"%b%b%b\0%b" % (index, instance, kind_of(claim).encode(), order)
         if sign > 0:
             self.txn.put(key, marshal.dumps((claim.units, claim.key)))
             if claim.protected:
-                filed = (order, kind_of(claim), claim.units, claim.key)
-                self.txn.put(PROTECTED + account + order, marshal.dumps(filed))
+                indexed = (order, kind_of(claim), claim.units, claim.key)
+                self.txn.put(records.PROTECTED + instance + order, marshal.dumps(indexed))
         else:
             self.txn.delete(key)
             if claim.protected:
-                self.txn.delete(PROTECTED + account + order)
+                self.txn.delete(records.PROTECTED + instance + order)
 
-    def protected_waiting(self, account: bytes) -> list[Filed]:
+    def protected_waiting(self, instance: bytes) -> list[IndexedCall]:
         """A kind does not tell: a call to any number may be granted an emergency call's value."""
-        return [Filed(*marshal.loads(value)) for _, value in scan(self.txn, PROTECTED + account)]
+        return [
+            IndexedCall(*marshal.loads(value))
+            for _, value in scan(self.txn, records.PROTECTED + instance)
+        ]
 
-    def first_waiting(self, account: bytes, kind: str) -> Filed:
-        return next(self._filed(QUEUE, account, kind))
+    def first_waiting(self, instance: bytes, kind: str) -> IndexedCall:
+        return next(self._indexed(records.QUEUE, instance, kind))
 
-    def last_waiting(self, account: bytes, kind: str) -> Filed:
-        prefix = QUEUE + account + kind.encode()
+    def last_waiting(self, instance: bytes, kind: str) -> IndexedCall:
+        prefix = records.QUEUE + instance + kind.encode()
         cursor = self.txn.cursor()
         cursor.set_range(prefix + b"\1")  # the rules sort later, so there always is a next key
         cursor.prev()
-        return Filed(cursor.key()[len(prefix) + 1 :], kind, *marshal.loads(cursor.value()))
+        return IndexedCall(cursor.key()[len(prefix) + 1 :], kind, *marshal.loads(cursor.value()))
 
-    def first_victims(self, account: bytes, kind: str, most: int) -> list[Filed]:
+    def first_victims(self, instance: bytes, kind: str, most: int) -> list[IndexedCall]:
         """Ringing before answered, then the newest. A call that costs nothing frees nothing."""
-        return list(islice((f for f in self._filed(VICTIM, account, kind) if f.units), most))
+        return list(
+            islice((f for f in self._indexed(records.VICTIM, instance, kind) if f.units), most)
+        )
 
-    def _filed(self, index: bytes, account: bytes, kind: str) -> Iterator[Filed]:
-        prefix = index + account + kind.encode() + b"\0"
+    def _indexed(self, index: bytes, instance: bytes, kind: str) -> Iterator[IndexedCall]:
+        prefix = index + instance + kind.encode() + b"\0"
         for key, value in scan(self.txn, prefix):
-            yield Filed(key[len(prefix) :], kind, *marshal.loads(value))
+            yield IndexedCall(key[len(prefix) :], kind, *marshal.loads(value))
 
     def queues(self) -> list[tuple[PoolRules, bytes]]:
         """Every pool instance in which a call waits."""
-        keys = {key[1:13]: marshal.loads(value)[1] for key, value in scan(self.txn, QUEUE)}
-        entries = ((self.find(key), account) for account, key in keys.items())
-        return [(self.rules.pools[e.claim.pool], account) for e, account in entries if e]
+        keys = {key[1:13]: marshal.loads(value)[1] for key, value in scan(self.txn, records.QUEUE)}
+        entries = ((self.find(key), instance) for instance, key in keys.items())
+        return [(self.rules.pools[e.claim.pool], instance) for e, instance in entries if e]
 
-    def announce(self, happening: CallEvent, entry: Entry, by: tuple[str, str] = ("", "")) -> None:
+    def notify(self, event: CallEvent, entry: Entry, by: tuple[str, str] = ("", "")) -> None:
         self._events += 1
-        key = EVENT + NUMBER.pack(self.txn.id()) + NUMBER.pack(self._events)
-        self.txn.put(key, marshal.dumps((happening.name, entry.encode(), by)))
+        key = records.EVENT + NUMBER.pack(self.txn.id()) + NUMBER.pack(self._events)
+        self.txn.put(key, marshal.dumps((event.name, entry.encode(), by)))
 
-    def journal(self, entry: Entry, news: bytes = CHANGED) -> None:
+    def journal(self, entry: Entry, change: bytes = CHANGED) -> None:
         """Have the timer tell Redis what has become of this call.
 
         A node that is cut off keeps no journal, since it sends everything when it joins again.
         """
-        if self.link.phase < JOINING or entry.claim.pool not in self.rules.pools:
+        if self.membership.phase < Phase.JOINING or entry.claim.pool not in self.rules.pools:
             return
         key = _journal_key(entry)
         if not self.txn.get(key, b"").startswith(BEGUN):
-            self.txn.put(key, news + entry.claim.pool.encode())
-        elif self.txn.get(CALL + entry.claim.key.encode()) is None:
+            self.txn.put(key, change + entry.claim.pool.encode())
+        elif not self.has(entry.claim.key):
             self.txn.delete(key)  # Redis need never hear of it, so load cannot swamp the journal
 
     def journal_contacts(self, identities: tuple[str, ...]) -> None:
-        if self.link.phase >= JOINING:
+        if self.membership.phase >= Phase.JOINING:
             for identity in identities:
-                self.txn.put(JOURNAL + contacts.window_key(identity), b"")
+                self.txn.put(records.JOURNAL + contacts.window_key(identity), b"")
 
 
 def _journal_key(entry: Entry) -> bytes:
     """Its value is BEGUN or CHANGED and the pool; empty if the call was merely answered."""
-    return JOURNAL + CALL + entry.claim.key.encode() + NUMBER.pack(entry.serial)
+    return records.JOURNAL + records.CALL + entry.claim.key.encode() + NUMBER.pack(entry.serial)

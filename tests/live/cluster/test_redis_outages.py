@@ -83,15 +83,15 @@ def test_a_call_whose_deadline_passes_while_redis_is_asked_still_holds_its_place
     timer.poll(time.time())
     server.freeze()
     with ThreadPoolExecutor() as threads:
-        verdict = threads.submit(worker.admit, claim("a"), time.time(), time.time())
+        admission = threads.submit(worker.admit, claim("a"), time.time(), time.time())
         eventually(lambda: timer.get("a"))
         timer.poll(time.time())
         server.thaw()
-    assert verdict.result() is ADMITTED
+    assert admission.result() is ADMITTED
     assert timer.get("a").state is CallState.RINGING
 
 
-def test_an_empty_redis_is_told_everything_before_it_judges_again(server, nodes):
+def test_an_empty_redis_is_told_everything_before_it_admits_again(server, nodes):
     policy = policy_with(Pool("trunk", 500, queue=Queue(timeout=1e9)))
     east, west = (nodes.start(server.url, policy, name, settle=60) for name in ("east", "west"))
     for number in range(500):

@@ -61,14 +61,14 @@ class LedgerContract:
         ledger = trunk(4, reserve={RANK["ets.2"]: 2}, limit={"wps": 1})
         fill(ledger, "", "dsn.priority")
         values = ["dsn.priority", "wps.2", "wps.0", "ets.2", "esnet.1"]
-        verdicts = [admit(ledger, value, value) for value in values]
-        assert verdicts == [FULL, ADMITTED, FULL, ADMITTED, FULL]
+        admissions = [admit(ledger, value, value) for value in values]
+        assert admissions == [FULL, ADMITTED, FULL, ADMITTED, FULL]
 
     def test_each_callee_has_a_pool_of_its_own(self, trunk):
         ledger = trunk(1, per_callee=True)
         callees = ["bob", "é" * 5000, "bob"]
-        verdicts = [admit(ledger, str(n), callee=callee) for n, callee in enumerate(callees)]
-        assert verdicts == [ADMITTED, ADMITTED, FULL]
+        admissions = [admit(ledger, str(n), callee=callee) for n, callee in enumerate(callees)]
+        assert admissions == [ADMITTED, ADMITTED, FULL]
         assert ledger.cluster_pools() == [PoolView("trunk", 1, 2, {"": 2}, {})]
 
     def test_resizing_is_refused_without_harm_and_frees_units(self, trunk):
@@ -116,8 +116,8 @@ class LedgerContract:
     def test_waiting_says_what_became_of_the_call(self, trunk):
         ledger = trunk(1, queue=Queue(length=1), preempt="any")
         arrivals = [("a", ""), ("w", "ets.2"), ("w", "ets.2"), ("x", "ets.2"), ("y", "dsn.flash")]
-        verdicts = [wait(ledger, key, value) for key, value in arrivals]
-        assert verdicts == [ADMITTED, QUEUE, KNOWN, FULL, PREEMPT]
+        admissions = [wait(ledger, key, value) for key, value in arrivals]
+        assert admissions == [ADMITTED, QUEUE, KNOWN, FULL, PREEMPT]
 
     def test_cheap_calls_do_not_starve_a_costly_one(self, trunk):
         ledger = trunk(2, queue=Queue())
@@ -179,7 +179,7 @@ class LedgerContract:
             assert preempted[2:] == (f"over-{victim}@example.com", "dsn.flash")
 
     @pytest.mark.parametrize(
-        ("holder", "arrival", "preempt", "verdict"),
+        ("holder", "arrival", "preempt", "admission"),
         [
             ("", "dsn.flash", "never", FULL),
             ("", "ets.0", "any", FULL),
@@ -192,10 +192,10 @@ class LedgerContract:
             ("", "dsn.flash", "same-namespace", PREEMPT),
         ],
     )
-    def test_who_may_preempt_whom(self, trunk, holder, arrival, preempt, verdict):
+    def test_who_may_preempt_whom(self, trunk, holder, arrival, preempt, admission):
         ledger = trunk(1, preempt=preempt)
         fill(ledger, holder)
-        assert admit(ledger, "x", arrival) is verdict
+        assert admit(ledger, "x", arrival) is admission
 
     def test_nobody_is_dropped_in_vain(self, trunk):
         ledger = trunk(5, preempt="any")
@@ -231,8 +231,8 @@ class LedgerContract:
         ledger = trunk(1, emergency="overflow", overflow=2)
         fill(ledger, "")
         assert admit(ledger, "marked", "esnet.1") is FULL
-        verdicts = [admit(ledger, key, value, protected=True) for key in "xyz"]
-        assert verdicts == [ADMITTED, ADMITTED, FULL]
+        admissions = [admit(ledger, key, value, protected=True) for key in "xyz"]
+        assert admissions == [ADMITTED, ADMITTED, FULL]
         for key in "ax":
             ledger.release(key, NOW)
             assert admit(ledger, "b") is FULL
@@ -244,8 +244,8 @@ class LedgerContract:
         ledger = trunk(2, emergency="overflow", overflow=1, **keys)
         fill(ledger, "")
         wait(ledger, "w", "ets.0")
-        verdicts = [admit(ledger, key, "esnet.1", protected=True) for key in "xyz"]
-        assert verdicts == [ADMITTED, ADMITTED, QUEUE]
+        admissions = [admit(ledger, key, "esnet.1", protected=True) for key in "xyz"]
+        assert admissions == [ADMITTED, ADMITTED, QUEUE]
         assert story(ledger) == []
 
     @emergency_values
@@ -263,8 +263,8 @@ class LedgerContract:
     def test_a_call_dearer_than_the_capacity_waits_if_the_overflow_could_hold_it(self, trunk):
         ledger = trunk(2, emergency="overflow", overflow=2, queue=Queue())
         fill(ledger, "", "")
-        verdicts = [wait(ledger, f"of{n}", "", units=n, protected=True) for n in (5, 4)]
-        assert verdicts == [FULL, QUEUE]
+        admissions = [wait(ledger, f"of{n}", "", units=n, protected=True) for n in (5, 4)]
+        assert admissions == [FULL, QUEUE]
         ledger.release("a", NOW)
         assert story(ledger) == ["REFUSED of5"]
         ledger.release("b", NOW)
@@ -280,8 +280,8 @@ class LedgerContract:
     def test_each_callee_has_an_overflow_of_its_own(self, trunk):
         ledger = trunk(0, per_callee=True, emergency="overflow", overflow=1)
         callees = enumerate(["bob", "carol", "bob"])
-        verdicts = [admit(ledger, str(n), callee=name, protected=True) for n, name in callees]
-        assert verdicts == [ADMITTED, ADMITTED, FULL]
+        admissions = [admit(ledger, str(n), callee=name, protected=True) for n, name in callees]
+        assert admissions == [ADMITTED, ADMITTED, FULL]
 
     @pytest.mark.parametrize("limit", [{}, {"dsn": 3}])
     def test_an_overflow_costs_the_next_preemptor_no_further_victim(self, trunk, limit):
@@ -363,8 +363,8 @@ class LedgerContract:
         assert story(ledger) == ["RESUME w"]
         ledger.use(policy_with(Pool("trunk", 1, per_callee=True), generation=2))
         assert story(ledger) == []
-        verdicts = [admit(ledger, name, callee=name) for name in ("bob", "carol", "dave")]
-        assert verdicts == [FULL, FULL, ADMITTED]
+        admissions = [admit(ledger, name, callee=name) for name in ("bob", "carol", "dave")]
+        assert admissions == [FULL, FULL, ADMITTED]
 
     def test_recovery_keeps_only_answered_calls(self, trunk):
         ledger = trunk(2, queue=Queue())

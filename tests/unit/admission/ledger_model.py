@@ -85,7 +85,7 @@ class Model:
         in_turn = self.fits(call, self.held) and not self.must_yield(call)
         return in_turn or self.overflows(call, self.held)
 
-    def judge(self, call):
+    def schedule(self, call):
         if self.has_room(call):
             return Admission.ADMITTED, []
         if self.is_hopeless(call):
@@ -232,18 +232,20 @@ class LedgerMachine(RuleBasedStateMachine):
             call = claim(f"k{next(self.numbers)}", value, cost, callee=callee, protected=protected)
             self.since[call.key] = self.now = self.next_moment()
             model = self.models[callee if self.policy.pools["trunk"].per_callee else "bob"]
-            verdict, losers = model.judge(call)
-            assert self.ledger.admit(call, self.now, NOW + FOREVER) is verdict
+            admission, displaced = model.schedule(call)
+            assert self.ledger.admit(call, self.now, NOW + FOREVER) is admission
             told = []
-            if verdict is Admission.QUEUE:
-                model.waiting = [other for other in [*model.waiting, call] if other not in losers]
-                told = [f"TIMED_OUT {loser.key}" for loser in losers]
-            elif verdict is not Admission.FULL:
-                model.held = [other for other in [*model.held, call] if other not in losers]
-            if verdict is Admission.PREEMPT:
-                told = [*(f"PREEMPTED {loser.key}" for loser in losers), f"RESUME {call.key}"]
-            if verdict in (Admission.QUEUE, Admission.PREEMPT):
-                assert self.ledger.wait(call, call.key, self.now) is verdict
+            if admission is Admission.QUEUE:
+                model.waiting = [
+                    other for other in [*model.waiting, call] if other not in displaced
+                ]
+                told = [f"TIMED_OUT {loser.key}" for loser in displaced]
+            elif admission is not Admission.FULL:
+                model.held = [other for other in [*model.held, call] if other not in displaced]
+            if admission is Admission.PREEMPT:
+                told = [*(f"PREEMPTED {loser.key}" for loser in displaced), f"RESUME {call.key}"]
+            if admission in (Admission.QUEUE, Admission.PREEMPT):
+                assert self.ledger.wait(call, call.key, self.now) is admission
             self.expect(told)
 
     @precondition(lambda self: self.calls("held"))

@@ -3,34 +3,34 @@
 local BATCH = 200
 local operations = {}
 
-local function promote(account)
-  while next(tally_of(account).waiting) do
-    local head = next_in_line(account)
+local function promote(instance)
+  while next(totals_of(instance).waiting) do
+    local head = next_in_line(instance)
     if not head then return end
     remove(head)
     if can_ever_fit(head) then
       head.stage = RINGING
       add(head)
-      announce('RESUME', head)
+      notify('RESUME', head)
     else
-      announce('REFUSED', head)
+      notify('REFUSED', head)
     end
   end
 end
 
 local function promote_everywhere()
-  for _, account in ipairs(redis.call('SMEMBERS', BASE .. 'queues')) do promote(account) end
+  for _, instance in ipairs(redis.call('SMEMBERS', BASE .. 'queues')) do promote(instance) end
 end
 
--- What usual.lua has begun and could not finish.
+-- What fast_path.lua has begun and could not finish.
 function operations.admit()
-  local verdict = judge(subject)
-  if verdict == 'ADMITTED' then add(subject) end
-  return verdict
+  local admission = schedule(subject)
+  if admission == 'ADMITTED' then add(subject) end
+  return admission
 end
 
 function operations.release()
-  promote(subject.account)
+  promote(subject.instance)
   return 1
 end
 
@@ -39,27 +39,27 @@ function operations.wait()
   local known = find(NODE, ARGV[4])
   if known then return ({'QUEUE', 'PREEMPT', 'ADMITTED', 'ADMITTED'})[known.stage] end
   local call = read_call(4, RINGING, now())
-  local verdict, losers = judge(call)
-  if verdict == 'FULL' then return verdict end
-  for _, loser in ipairs(losers) do
-    remove(loser)
-    announce(verdict == 'QUEUE' and 'TIMED_OUT' or 'PREEMPTED', loser, call)
+  local admission, displaced = schedule(call)
+  if admission == 'FULL' then return admission end
+  for _, other in ipairs(displaced) do
+    remove(other)
+    notify(admission == 'QUEUE' and 'TIMED_OUT' or 'PREEMPTED', other, call)
   end
-  if verdict == 'QUEUE' then call.stage = QUEUED end
-  if verdict == 'PREEMPT' then call.stage, call.untold = GRANTED, #losers end
+  if admission == 'QUEUE' then call.stage = QUEUED end
+  if admission == 'PREEMPT' then call.stage, call.victims_to_tell = GRANTED, #displaced end
   add(call)
-  promote(call.account)
-  return verdict
+  promote(call.instance)
+  return admission
 end
 
 -- (id, units)
 function operations.resize()
   local call, units = find(NODE, ARGV[4]), tonumber(ARGV[5])
   if not call or (units > call.units and not has_room(call, units - call.units)) then return 0 end
-  file(call, -1)
+  count(call, -1)
   call.units = units
   add(call)
-  promote(call.account)
+  promote(call.instance)
   return 1
 end
 
@@ -77,7 +77,7 @@ function operations.answer()
 end
 
 -- (promote, number of ids, id..., (stage, age, call)...). Calls that the node ended or admitted by
--- itself. They are facts, so nothing is judged.
+-- itself. They are facts, so nothing is scheduled.
 function operations.report()
   local last_id = 5 + ARGV[5]
   for at = 6, last_id do
@@ -87,21 +87,21 @@ function operations.report()
   for at = last_id + 1, #ARGV, 9 do
     local call = read_call(at + 2, tonumber(ARGV[at]), now() - ARGV[at + 1] * 1000)
     local known = find(NODE, call.id)
-    local news = redis.call('HGET', BASE .. 'news:' .. NODE, call.id)
+    local pending = redis.call('HGET', BASE .. 'news:' .. NODE, call.id)
     if known then
       -- The node may not have heard yet that the call has left the queue.
       call.stage = math.max(call.stage, known.stage)
-      call.since, call.untold = known.since, known.untold
-      file(known, -1)
+      call.since, call.victims_to_tell = known.since, known.victims_to_tell
+      count(known, -1)
     end
-    if known or not news or cmsgpack.unpack(news) == 'RESUME' then add(call) end
+    if known or not pending or cmsgpack.unpack(pending) == 'RESUME' then add(call) end
   end
   if ARGV[4] == '1' then promote_everywhere() end
   return 1
 end
 
--- ((id, happening)...) that the node has acted on. Returns the news that remains.
-function operations.news()
+-- ((id, event)...) that the node has acted on. Returns the notifications that remain.
+function operations.notifications()
   local key = BASE .. 'news:' .. NODE
   for at = 4, #ARGV, 2 do
     local packed = redis.call('HGET', key, ARGV[at])
@@ -110,21 +110,21 @@ function operations.news()
       redis.call('HDEL', key, ARGV[at])
       local preemptor = item[1] == 'PREEMPTED' and follow(item[6])
       if preemptor and preemptor.stage == GRANTED then
-        preemptor.untold = preemptor.untold - 1
-        if preemptor.untold == 0 then
+        preemptor.victims_to_tell = preemptor.victims_to_tell - 1
+        if preemptor.victims_to_tell == 0 then
           preemptor.stage = RINGING
-          announce('RESUME', preemptor)
+          notify('RESUME', preemptor)
         end
         save(preemptor)
       end
     end
   end
-  local stored, news = redis.call('HGETALL', key), {}
+  local stored, notifications = redis.call('HGETALL', key), {}
   for at = 1, #stored, 2 do
-    local happening, time, ordinal, by_call_id, by_kind = cmsgpack.unpack(stored[at + 1])
-    news[#news + 1] = {time, ordinal, stored[at], happening, by_call_id, by_kind}
+    local event, time, ordinal, by_call_id, by_kind = cmsgpack.unpack(stored[at + 1])
+    notifications[#notifications + 1] = {time, ordinal, stored[at], event, by_call_id, by_kind}
   end
-  return news
+  return notifications
 end
 
 -- (lease). From here on, whatever the node sent under an earlier epoch is refused.
@@ -171,10 +171,10 @@ function operations.leave()
 end
 
 function operations.totals()
-  local tally, held, waiting = tally_of(''), {}, {}
-  for kind, both in pairs(tally.held) do held[#held + 1] = {kind, both[1], both[2]} end
-  for kind, calls in pairs(tally.waiting) do waiting[#waiting + 1] = {kind, calls} end
-  return {tally.units, held, waiting}
+  local totals, held, waiting = totals_of(''), {}, {}
+  for kind, both in pairs(totals.held) do held[#held + 1] = {kind, both[1], both[2]} end
+  for kind, calls in pairs(totals.waiting) do waiting[#waiting + 1] = {kind, calls} end
+  return {totals.units, held, waiting}
 end
 
 -- (node, cursor)

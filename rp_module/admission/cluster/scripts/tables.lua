@@ -1,4 +1,6 @@
--- One pool's records, and the totals and indexes over them. It judges nothing.
+-- One pool's records, and the totals and indexes over them. It decides nothing.
+-- Three stored names are older than the code's: the key 'tallies' holds the totals, the key 'news'
+-- the notifications, and the rules' 'standings' the rights.
 -- KEYS: the pool's epochs, and the rules of the node that asks. Other keys share their hash tag.
 
 local BASE = string.sub(KEYS[1], 1, -1 - #'epochs')
@@ -6,8 +8,8 @@ local QUEUED, GRANTED, RINGING, ANSWERED = 1, 2, 3, 4
 local ANSWERED_LAST = 8e15 -- above every time in microseconds, and still exact as a double
 
 local cached_now, cached_rules
-local tallies = {}
-local announced = 0
+local cached_totals = {}
+local notified = 0
 
 -- In microseconds, by this server's clock: the nodes' own clocks are never compared.
 local function now()
@@ -23,47 +25,47 @@ local function rules()
   return cached_rules
 end
 
-local function standing_of(kind)
-  local standings = rules().standings
-  return standings[kind] or standings['']
+local function rights_of(kind)
+  local rights_by_kind = rules().standings
+  return rights_by_kind[kind] or rights_by_kind['']
 end
 
--- An account is a callee's instance of the pool, or '' for the pool as a whole.
-local function tally_of(account)
-  if not tallies[account] then
-    local packed = redis.call('HGET', BASE .. 'tallies', account)
+-- An instance is one callee's share of a `per: callee` pool, or '' for the pool as a whole.
+local function totals_of(instance)
+  if not cached_totals[instance] then
+    local packed = redis.call('HGET', BASE .. 'tallies', instance)
     local units, held, waiting = 0, {}, {}
     if packed then units, held, waiting = cmsgpack.unpack(packed) end
-    tallies[account] = {units = units, held = held, waiting = waiting}
+    cached_totals[instance] = {units = units, held = held, waiting = waiting}
   end
-  return tallies[account]
+  return cached_totals[instance]
 end
 
-local function count(account, call, sign)
-  local tally, kind = tally_of(account), call.kind
+local function add_to_totals(instance, call, sign)
+  local totals, kind = totals_of(instance), call.kind
   if call.stage == QUEUED then
-    local calls = (tally.waiting[kind] or 0) + sign
-    tally.waiting[kind] = calls > 0 and calls or nil
+    local calls = (totals.waiting[kind] or 0) + sign
+    totals.waiting[kind] = calls > 0 and calls or nil
   else
-    local held = tally.held[kind] or {0, 0}
-    tally.units = tally.units + sign * call.units
-    tally.held[kind] = held[1] + sign > 0 and {held[1] + sign, held[2] + sign * call.units} or nil
+    local held = totals.held[kind] or {0, 0}
+    totals.units = totals.units + sign * call.units
+    totals.held[kind] = held[1] + sign > 0 and {held[1] + sign, held[2] + sign * call.units} or nil
   end
-  if next(tally.held) or next(tally.waiting) then
-    local packed = cmsgpack.pack(tally.units, tally.held, tally.waiting)
-    redis.call('HSET', BASE .. 'tallies', account, packed)
+  if next(totals.held) or next(totals.waiting) then
+    local packed = cmsgpack.pack(totals.units, totals.held, totals.waiting)
+    redis.call('HSET', BASE .. 'tallies', instance, packed)
   else
-    redis.call('HDEL', BASE .. 'tallies', account)
+    redis.call('HDEL', BASE .. 'tallies', instance)
   end
 end
 
 local function unpack_call(node, id, packed)
-  local account, kind, units, protected, call_id, callee, stage, since, epoch, untold =
+  local instance, kind, units, protected, call_id, callee, stage, since, epoch, victims_to_tell =
     cmsgpack.unpack(packed)
   return {
-    node = node, id = id, account = account, kind = kind, units = units, protected = protected,
+    node = node, id = id, instance = instance, kind = kind, units = units, protected = protected,
     call_id = call_id, callee = callee, stage = stage, since = since, epoch = epoch,
-    untold = untold, -- how many of its victims have yet to be told
+    victims_to_tell = victims_to_tell,
   }
 end
 
@@ -74,8 +76,8 @@ end
 
 local function save(call)
   redis.call('HSET', BASE .. 'calls:' .. call.node, call.id, cmsgpack.pack(
-    call.account, call.kind, call.units, call.protected, call.call_id, call.callee, call.stage,
-    call.since, call.epoch, call.untold))
+    call.instance, call.kind, call.units, call.protected, call.call_id, call.callee, call.stage,
+    call.since, call.epoch, call.victims_to_tell))
 end
 
 local function reference(call)
@@ -86,8 +88,8 @@ local function follow(member)
   return find(string.match(member, '^(%S+) (.*)$'))
 end
 
-local function index_key(index, account, kind)
-  return BASE .. index .. ':' .. account .. ':' .. kind
+local function index_key(index, instance, kind)
+  return BASE .. index .. ':' .. instance .. ':' .. kind
 end
 
 -- Queues run oldest first. Victims run ringing before answered, then newest first.
@@ -100,13 +102,13 @@ local function index(call, sign)
   local queued = call.stage == QUEUED
   if call.protected then
     if queued and sign > 0 then
-      redis.call('SADD', BASE .. 'protected:' .. call.account, reference(call))
+      redis.call('SADD', BASE .. 'protected:' .. call.instance, reference(call))
     else
-      redis.call('SREM', BASE .. 'protected:' .. call.account, reference(call))
+      redis.call('SREM', BASE .. 'protected:' .. call.instance, reference(call))
     end
   end
   if not queued and (call.protected or call.units == 0) then return end
-  local key = index_key(queued and 'queue' or 'victims', call.account, call.kind)
+  local key = index_key(queued and 'queue' or 'victims', call.instance, call.kind)
   if sign > 0 then
     redis.call('ZADD', key, order_of(call), reference(call))
   else
@@ -114,48 +116,48 @@ local function index(call, sign)
   end
 end
 
-local function indexed(name, account, kind, first, last)
+local function indexed(name, instance, kind, first, last)
   local calls = {}
-  for i, member in ipairs(redis.call('ZRANGE', index_key(name, account, kind), first, last)) do
+  for i, member in ipairs(redis.call('ZRANGE', index_key(name, instance, kind), first, last)) do
     calls[i] = follow(member)
   end
   return calls
 end
 
 -- A node of a release without this index may have taken a call out of the queue.
-local function protected_waiting(account)
+local function protected_waiting(instance)
   local calls = {}
-  for _, member in ipairs(redis.call('SMEMBERS', BASE .. 'protected:' .. account)) do
+  for _, member in ipairs(redis.call('SMEMBERS', BASE .. 'protected:' .. instance)) do
     local call = follow(member)
     if call and call.stage == QUEUED then calls[#calls + 1] = call end
   end
   return calls
 end
 
-local function file(call, sign)
-  count(call.account, call, sign)
-  if call.account ~= '' then count('', call, sign) end
+local function count(call, sign)
+  add_to_totals(call.instance, call, sign)
+  if call.instance ~= '' then add_to_totals('', call, sign) end
   index(call, sign)
   if call.stage == QUEUED then
-    local anyone = next(tally_of(call.account).waiting)
-    redis.call(anyone and 'SADD' or 'SREM', BASE .. 'queues', call.account)
+    local anyone = next(totals_of(call.instance).waiting)
+    redis.call(anyone and 'SADD' or 'SREM', BASE .. 'queues', call.instance)
   end
 end
 
 local function add(call)
   save(call)
-  file(call, 1)
+  count(call, 1)
 end
 
 local function remove(call)
   redis.call('HDEL', BASE .. 'calls:' .. call.node, call.id)
-  file(call, -1)
+  count(call, -1)
 end
 
--- It stays until the call's node acknowledges it. Later news of a call replaces earlier news.
-local function announce(happening, call, by)
-  announced = announced + 1
+-- A notification stays until the call's node acknowledges it, or a later one replaces it.
+local function notify(event, call, by)
+  notified = notified + 1
   redis.call('HSET', BASE .. 'news:' .. call.node, call.id, cmsgpack.pack(
-    happening, now(), announced,
+    event, now(), notified,
     by and by.call_id or '', by and by.kind or '', by and reference(by) or ''))
 end

@@ -104,7 +104,7 @@ def test_a_server_killed_under_load_recovers_to_consistent_totals(open_with):
     assert ledger.pools() == EMPTY
 
 
-def test_a_process_on_an_older_policy_judges_by_the_newer(open_with):
+def test_a_process_on_an_older_policy_admits_by_the_newer(open_with):
     late = open_with(policy_with(Pool("trunk", 1, queue=Queue()), generation=1))
     fill(late, "")
     wait(late, "w", "ets.0")

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from rp_module.admission.embedded.records import ANSWERED, Entry
+from rp_module.admission.embedded.records import Entry, Stage
 from rp_module.admission.ledger import Admission, LedgerError
 from rp_module.admission.stores import open_ledger
 from rp_module.policy.model import Pool
@@ -82,7 +82,7 @@ def test_a_call_stored_by_python_3_11_can_be_read():
         "0000f07f720d000000"
     )
     call = claim("a", "ets.0", callers=("alice",))
-    assert Entry.decode(stored) == Entry(call, ANSWERED, 1.5, "h", 7)
+    assert Entry.decode(stored) == Entry(call, Stage.ANSWERED, 1.5, "h", 7)
 
 
 def test_an_unusable_directory_is_named(tmp_path):

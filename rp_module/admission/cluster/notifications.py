@@ -1,16 +1,18 @@
-"""Brings home what Redis decided about this node's calls: their turn has come, or they lost it."""
+"""What Redis decided about this node's calls: their turn has come, or they have lost it."""
 
 from rp_module.admission.cluster.channels import Steps, TimerChannel
-from rp_module.admission.cluster.commands import split_call_id
+from rp_module.admission.cluster.commands import split_redis_id
 from rp_module.admission.embedded import operations
 from rp_module.admission.embedded.ledger import EmbeddedLedger
-from rp_module.admission.embedded.records import ASKING, GRANTED, QUEUED
+from rp_module.admission.embedded.records import Stage
 from rp_module.admission.embedded.tables import Tables
 from rp_module.admission.rules import PoolRules, value_of
 from rp_module.calls.states import CallEvent
 
 
-class News:
+class NotificationReader:
+    """Fetches the notifications that Redis holds for this node, and applies them here."""
+
     def __init__(self, local: EmbeddedLedger, channel: TimerChannel) -> None:
         self._local = local
         self._channel = channel
@@ -23,16 +25,15 @@ class News:
             self.handled.clear()
             return
         if not self.handled:
-            (anything,) = yield from channel.ask([channel.commands.any_news(pools)])
+            (anything,) = yield from channel.ask([channel.commands.any_notifications(pools)])
             if not anything:
                 return
         handled, self.handled = self.handled, {}
-        questions = (channel.on_pool(pool, "news", *handled.get(pool.name, ())) for pool in pools)
+        questions = (channel.on_pool(p, "notifications", *handled.get(p.name, ())) for p in pools)
         replies = yield from channel.ask(*questions)
         if not any(replies):
             return
-        with self._local.write() as txn:
-            tables = self._local.tables(txn)
+        with self._local.writing() as tables:
             for pool, items in zip(pools, replies, strict=True):
                 for _, _, call, name, by_call_id, by_kind in sorted(items):
                     by = (by_call_id.decode(), value_of(by_kind.decode()))
@@ -40,21 +41,18 @@ class News:
                         self.handled.setdefault(pool.name, []).extend((call, name))
 
 
-def _apply(
-    tables: Tables, call: bytes, happening: CallEvent, by: tuple[str, str], now: float
-) -> bool:
+def _apply(tables: Tables, call: bytes, event: CallEvent, by: tuple[str, str], now: float) -> bool:
     """False if it has to wait, since it overtook the reply that the call's worker waits for."""
-    key, serial = split_call_id(call)
-    entry = tables.find(key)
-    if entry is None or entry.serial != serial:
+    entry = tables.find(*split_redis_id(call))
+    if entry is None:
         return True
-    if entry.stage == ASKING:
+    if entry.stage == Stage.ASKING:
         return False
-    if happening is CallEvent.RESUME:
-        if entry.stage in (QUEUED, GRANTED):
+    if event is CallEvent.RESUME:
+        if entry.stage in (Stage.QUEUED, Stage.GRANTED):
             operations.grant(tables, entry)
-    elif happening is CallEvent.PREEMPTED or entry.stage == QUEUED:
-        operations.dismiss(tables, entry, happening, now, by)
+    elif event is CallEvent.PREEMPTED or entry.stage == Stage.QUEUED:
+        operations.dismiss(tables, entry, event, now, by)
     else:
         tables.journal(entry)  # pushed out of a queue that it had left while this node was cut off
     return True
