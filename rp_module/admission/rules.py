@@ -67,6 +67,12 @@ class PoolRules:
         """A value that is no longer understood has the rights of unmarked calls."""
         return self.rights_by_kind.get(kind) or self.rights_by_kind[UNMARKED]
 
+    def protected_value(self, value: str) -> str:
+        """Where esnet is not listed a protected call outranks all, but only as a call without a
+        value: with its caller's default of dsn.routine, it would find nobody to preempt."""
+        namespaces = (rights.namespace for rights in self.rights_by_kind.values())
+        return UNMARKED if self.emergency == "preempt" and "esnet" not in namespaces else value
+
     def instance_for(self, callee: str) -> bytes:
         """Names the instance of this pool that a call competes for."""
         return digest(f"{self.name}\0{callee}") if self.per_callee else self.instance
@@ -111,13 +117,8 @@ class Rules:
         return cls(pools, *rest)
 
     def ranked(self, claim: Claim) -> Claim:
-        """Where esnet is not listed a protected call outranks all, but only as a call without a
-        value: with its caller's default of dsn.routine, it would find nobody to preempt."""
         pool = self.pools.get(claim.pool) if claim.protected else None
-        if pool is None or pool.emergency != "preempt":
-            return claim
-        has_esnet = any(rights.namespace == "esnet" for rights in pool.rights_by_kind.values())
-        return claim if has_esnet else claim._replace(value=UNMARKED)
+        return claim._replace(value=pool.protected_value(claim.value)) if pool else claim
 
     def counting(self, name: str) -> tuple[bool, bool] | None:
         """What decides how a pool's calls are counted. If it changes, they are counted again."""

@@ -15,6 +15,8 @@ TRANSPORTS = ("udp", "tcp", "tls")
 
 
 class Endpoint(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 
@@ -27,6 +29,8 @@ class Endpoint(NamedTuple):
 
 
 class Listener(NamedTuple):
+    """A transport, and the endpoint at which a proxy takes SIP over it."""
+
     transport: str
     endpoint: Endpoint
 

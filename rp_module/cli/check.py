@@ -1,7 +1,7 @@
 """rpctl check: is this policy fit to load?"""
 
 import sys
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -52,7 +52,6 @@ def _progress() -> Iterator[Progress | None]:
 
 
 def _summary(policy: Policy) -> str:
-    assert isinstance(policy.users, Sized)
     counts = {
         "namespace": len(policy.namespaces),
         "r-value": len(policy.levels),

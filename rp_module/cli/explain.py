@@ -97,7 +97,7 @@ def explain(
             )
             now = at or arrival.time or time.time()
             accounts = [
-                account_of(each.hear(arrival.message, sender, now), each.policy, next_hop)
+                account_of(each.try_request(arrival.message, sender, now), each.policy, next_hop)
                 for each in rehearsals
             ]
             total += 1
@@ -173,13 +173,13 @@ def _text(arrival: Arrival, paths: list[Path], accounts: list[Account]) -> str:
     title = [f"{message.method} {message.uri}", *(f"{k} {v}" for k, v in details.items() if v)]
     lines = [", ".join(title)]
     for path, account in zip(paths, accounts, strict=True):
-        lines.append(f"  {f'{path}: ' if len(paths) > 1 else ''}{_verdict(account)}")
+        lines.append(f"  {f'{path}: ' if len(paths) > 1 else ''}{_summary(account)}")
         lines += [f"    {text}" + (f"  [{at}]" if at else "") for text, at in account.steps]
     # Text from the wire must not steer the terminal.
     return "".join(f"{line if line.isprintable() else ascii(line)[1:-1]}\n" for line in lines)
 
 
-def _verdict(account: Account) -> str:
+def _summary(account: Account) -> str:
     result = account.result
     if result.response:
         effect = f"answered {result.response}"

@@ -21,6 +21,8 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    """The group of commands, each imported when it is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

@@ -230,7 +230,13 @@ def _read_uri(text: str) -> str:
 
 def _call(policy: Policy, caller: str, callee: str, request_uri: str, callback: bool) -> Call:
     to, target = _read_uri(callee), _read_uri(request_uri)
-    numbers = emergency_numbers(policy)
-    emergency = DialPlan(policy).classify(target).emergency
-    origins = (parse_uri(_read_uri(caller)),)
-    return Call(origins, parse_uri(to), to, target, emergency, frozenset(), callback, numbers)
+    return Call(
+        origins=(parse_uri(_read_uri(caller)),),
+        to=parse_uri(to),
+        to_text=to,
+        request_uri=target,
+        emergency=DialPlan(policy).classify(target).emergency,
+        values=frozenset(),
+        callback_mark=callback,
+        dial_strings=emergency_numbers(policy),
+    )

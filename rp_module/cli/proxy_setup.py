@@ -13,12 +13,16 @@ SYSTEM_ROOTS = Path("/etc/ssl/certs/ca-certificates.crt")
 
 
 class Tls(NamedTuple):
+    """The PEM files of a TLS listener."""
+
     certificate: Path
     key: Path
     ca: Path | None  # verifies the certificates of clients and next hops
 
 
 class ProxySetup(NamedTuple):
+    """All that a server's configuration is written from."""
+
     directory: Path  # for the files that are written at each start
     script: Path
     listeners: tuple[Listener, ...]

@@ -95,10 +95,16 @@ def serve(
             settings = Settings(
                 str(state_dir), (), str(subscribers.absolute()) if subscribers else ""
             )
-            script = write_script(directory, host, settings)
-            tls = _tls(directory, listen, tls_cert, tls_key, tls_ca)
             setup = ProxySetup(
-                directory, script, listen, next_hop, workers, realms, tls, memory, python_module
+                directory=directory,
+                script=write_script(directory, host, settings),
+                listeners=listen,
+                next_hop=next_hop,
+                workers=workers,
+                realms=realms,
+                tls=_tls(directory, listen, tls_cert, tls_key, tls_ca),
+                memory=memory,
+                python_module=python_module,
             )
             ready = (
                 f"Listening on {', '.join(map(str, listen))}; metrics at http://{metrics}/metrics"

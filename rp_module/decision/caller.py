@@ -10,6 +10,8 @@ from rp_module.sip.uri import Uri, address_uri, parse_uri
 
 
 class Caller(NamedTuple):
+    """The peer that a request came from, and the user behind it."""
+
     peer: Peer | None
     identities: tuple[Uri, ...]  # verified by the host, or asserted by a peer that may
 

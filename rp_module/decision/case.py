@@ -7,7 +7,7 @@ from rp_module.decision.request import Attestation
 from rp_module.policy.model import AccessNumber, Grant, Peer, Policy
 
 
-class Standing(NamedTuple):
+class UserFacts(NamedTuple):
     """What the policy says of the caller's user identity."""
 
     identified: bool = False
@@ -16,7 +16,7 @@ class Standing(NamedTuple):
     is_psap: bool = False
 
 
-class StandIns(dict[Peer, Peer]):
+class EquivalentPeers(dict[Peer, Peer]):
     """For each peer, the first that was met with the same terms: they share their decisions."""
 
     def __init__(self, policy: Policy) -> None:
@@ -29,25 +29,27 @@ class StandIns(dict[Peer, Peer]):
         if not (peer.grant.default or peer.rate or peer.name in self._in_routes):
             identity = peer.asserts_identity, peer.forwards_identity
             terms = peer.grant.allow, peer.treatment, peer.require_passport, *identity
-        stand_in = self[peer] = self._by_terms.setdefault(terms, peer)
-        return stand_in
+        self[peer] = self._by_terms.setdefault(terms, peer)
+        return self[peer]
 
 
 class Case(NamedTuple):
-    peer: Peer | None  # a stand-in
-    standing: Standing
-    dialled: Dialled  # by the Request-URI as it came
-    can_be_challenged: bool
-    has_asserted: bool
+    """All that the rules read of a request. It is the key of a remembered decision."""
+
+    peer: Peer | None  # the caller's, or an equivalent one
     method: str
-    marks: str
-    requires: bool
-    callback_mark: bool
-    in_dialog: bool
-    dialog_values: tuple[str, ...] | None
-    attestation: Attestation
-    callee_called_emergency: bool
-    over_rate: bool
+    dialled: Dialled  # by the Request-URI as it came
+    user: UserFacts = UserFacts()
+    can_be_challenged: bool = False
+    has_asserted: bool = False
+    marks: str = ""
+    requires: bool = False
+    callback_mark: bool = False
+    in_dialog: bool = False
+    dialog_values: tuple[str, ...] | None = None
+    attestation: Attestation = Attestation()
+    callee_called_emergency: bool = False
+    over_rate: bool = False
     callback_misspelt: bool = False
     verstat: bool = False
     hides_marks: bool = False

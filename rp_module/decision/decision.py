@@ -20,17 +20,23 @@ Outcome = Literal[
 
 
 class Reason(NamedTuple):
+    """One step towards a decision, in words."""
+
     text: str  # holds nothing from the wire but well-formed r-values
     origin: str = ""  # the policy line behind it
 
 
 class Refusal(NamedTuple):
+    """The response that a refused request gets."""
+
     code: int
     phrase: str
     offers: tuple[str, ...] | None = None  # for Accept-Resource-Priority
 
 
 class Decision(NamedTuple):
+    """What becomes of a request: its values, rank and route, or its refusal."""
+
     outcome: Outcome
     refusal: Refusal | None
     values: tuple[str, ...]  # all that goes on, understood or not, spelled as it was sent

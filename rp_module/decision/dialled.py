@@ -8,10 +8,12 @@ from rp_module.sip.uri import has_sos_user, is_sos_urn, parse_uri
 
 EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
 # A name, or a number that is spelled without separators, escapes or a context.
-_AS_SPELLED = re.compile(r"sip:(?:[a-z][^%:@]*|\+?[0-9]+)@")
+_PLAIN_USER = re.compile(r"sip:(?:[a-z][^%:@]*|\+?[0-9]+)@")
 
 
 class Dialled(NamedTuple):
+    """What a Request-URI means to the policy."""
+
     emergency: bool
     access: AccessNumber | None
     route_prefix: str  # the longest prefix in any route that it starts with
@@ -27,6 +29,8 @@ def emergency_numbers(policy: Policy) -> frozenset[str]:
 
 
 class DialPlan:
+    """Matches Request-URIs against a policy's numbers and prefixes."""
+
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         self._route_prefixes = frozenset(
@@ -38,8 +42,8 @@ class DialPlan:
         self._special = (*special, *(entry.prefix for entry in policy.access_numbers))
 
     def classify(self, request_uri: str) -> Dialled:
-        if _AS_SPELLED.match(request_uri) and not request_uri.startswith(self._special, 4):
-            return _ORDINARY
+        if _PLAIN_USER.match(request_uri) and not request_uri.startswith(self._special, 4):
+            return _ORDINARY  # most calls; parsing the URI would double the cost of a decision
         uri = parse_uri(request_uri)
         number = uri.global_number
         if uri.number:

@@ -19,7 +19,7 @@ def up_to(ceilings: Iterable[str], policy: Policy) -> set[str]:
 
 def grants_of(case: Case) -> list[Grant]:
     """The user's grant and the peer's, where they count."""
-    grants = [case.standing.grant] if case.standing.grant else []
+    grants = [case.user.grant] if case.user.grant else []
     if case.peer and (case.attestation.values or not case.peer.require_passport):
         grants.append(case.peer.grant)
     return grants
@@ -38,7 +38,7 @@ def allowed_values(case: Case, policy: Policy) -> set[str]:
 
 def callers_own(case: Case) -> set[str]:
     """The values that rest on who the caller is, and not on this call's number or PASSporT."""
-    own = set(case.standing.grant.allow if case.standing.grant else ())
+    own = set(case.user.grant.allow if case.user.grant else ())
     if case.peer and not case.peer.require_passport:
         own |= case.peer.grant.allow
     return own

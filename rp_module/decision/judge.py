@@ -3,42 +3,38 @@
 from typing import Any
 
 from rp_module.decision.caller import find_peer, verified_identities
-from rp_module.decision.case import Case, Standing, StandIns
+from rp_module.decision.case import Case, EquivalentPeers, UserFacts
 from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import DialPlan
 from rp_module.decision.grants import offered_values
 from rp_module.decision.request import Request
-from rp_module.decision.rules import rule
+from rp_module.decision.rules import apply_rules
 from rp_module.policy.model import Peer, Policy
 from rp_module.sip.uri import Uri, parse_uri
 
 _REMEMBERED = 2048
 _LONGEST_REMEMBERED = 256  # characters from the wire, so that a memory's size has a bound
-_NO_USER = Standing()
-_UNLISTED = Standing(identified=True)
-_PEER_FIELD = Decision._fields.index("peer")
+_NO_USER = UserFacts()
 
 
 class Judge:
+    """Decides requests under one policy, and remembers its decisions."""
+
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self._classify = DialPlan(policy).classify
         self._decisions: dict[Case, Decision] = {}
-        self._standings: dict[tuple[str | None, str, bool], Standing] = {}
-        self._stand_ins = StandIns(policy)
+        self._users: dict[tuple[str | None, str, bool], UserFacts] = {}
+        self._equivalents = EquivalentPeers(policy)
 
     def decide(self, request: Request) -> Decision:
         peer = find_peer(request.sender, self.policy)
         case = self._case(request, peer)
         decision = self._decisions.get(case)
         if decision is None:
-            decision = rule(case, self.policy)
+            decision = apply_rules(case, self.policy)
             _remember(self._decisions, case, decision, request.marks + request.method)
-        if decision.peer is peer:
-            return decision
-        fields = list(decision)
-        fields[_PEER_FIELD] = peer
-        return tuple.__new__(Decision, fields)
+        return decision if decision.peer is peer else decision._replace(peer=peer)
 
     def offers(self, request: Request) -> tuple[str, ...] | None:
         """What an answer to OPTIONS lists in Accept-Resource-Priority."""
@@ -54,46 +50,46 @@ class Judge:
         return any(dialled) and dialled not in map(self._classify, known_uris)
 
     def _case(self, request: Request, peer: Peer | None) -> Case:
-        method, uri, sender, marks, requires, callback_mark, asserted, *rest, uris = request
-        # The plain constructor of a named tuple would be a fifth of the whole decision's time.
-        return tuple.__new__(
-            Case,
-            (
-                peer and self._stand_ins[peer],
-                self._standing(request, peer) if asserted or sender.user else _NO_USER,
-                self._classify(uri),
-                sender.can_be_challenged,
-                asserted is not None,
-                method,
-                marks,
-                requires,
-                callback_mark,
-                *rest,
-                tuple(map(self._classify, uris)),
-            ),
+        return Case(
+            peer=peer and self._equivalents[peer],
+            method=request.method,
+            dialled=self._classify(request.uri),
+            user=self._user(request, peer) if request.asserted or request.sender.user else _NO_USER,
+            can_be_challenged=request.sender.can_be_challenged,
+            has_asserted=request.asserted is not None,
+            marks=request.marks,
+            requires=request.requires,
+            callback_mark=request.callback_mark,
+            in_dialog=request.in_dialog,
+            dialog_values=request.dialog_values,
+            attestation=request.attestation,
+            callee_called_emergency=request.callee_called_emergency,
+            over_rate=request.over_rate,
+            callback_misspelt=request.callback_misspelt,
+            verstat=request.verstat,
+            hides_marks=request.hides_marks,
+            rewritten=tuple(map(self._classify, request.rewritten_uris)),
         )
 
-    def _standing(self, request: Request, peer: Peer | None) -> Standing:
+    def _user(self, request: Request, peer: Peer | None) -> UserFacts:
         believed = request.asserted if peer and peer.asserts_identity else None
         key = believed, request.sender.user, request.callback_mark
-        standing = self._standings.get(key)
-        if standing is None:
-            standing = self._look_up(verified_identities(request, peer), request.callback_mark)
-            _remember(self._standings, key, standing, (believed or "") + request.sender.user)
-        destinations = standing.grant.destinations if standing.grant else None
+        user = self._users.get(key)
+        if user is None:
+            user = self._look_up(verified_identities(request, peer), request.callback_mark)
+            _remember(self._users, key, user, (believed or "") + request.sender.user)
+        destinations = user.grant.destinations if user.grant else None
         if destinations is not None and not destinations.matches(parse_uri(request.uri)):
-            return standing._replace(grant=None, ruled_out=True)
-        return standing
+            return user._replace(grant=None, ruled_out=True)
+        return user
 
-    def _look_up(self, identities: tuple[Uri, ...], callback_mark: bool) -> Standing:
+    def _look_up(self, identities: tuple[Uri, ...], callback_mark: bool) -> UserFacts:
         if not identities:
             return _NO_USER
         psaps = self.policy.callbacks.psaps
         is_psap = callback_mark and psaps is not None and any(map(psaps.matches, identities))
         user = self.policy.users.find(identities)
-        if user is None and not is_psap:
-            return _UNLISTED
-        return Standing(True, user.grant if user else None, False, is_psap)
+        return UserFacts(identified=True, grant=user.grant if user else None, is_psap=is_psap)
 
 
 def _remember(memory: dict[Any, Any], key: object, value: object, wire_text: str) -> None:

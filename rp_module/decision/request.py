@@ -1,10 +1,13 @@
 """What a decision is made from."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 from rp_module.sip.message import Message
 from rp_module.sip.priority import claims_callback, has_callback_mark, requires_priority
+
+if TYPE_CHECKING:  # a worker that verifies nothing need not load the cryptography
+    from rp_module.passport.verifier import Verification
 
 
 class Sender(NamedTuple):
@@ -25,6 +28,8 @@ class Attestation(NamedTuple):
 
 
 class Request(NamedTuple):
+    """What a SIP request says about its priority, and what the proxy knows beside it."""
+
     method: str
     uri: str  # as it came
     sender: Sender
@@ -43,16 +48,7 @@ class Request(NamedTuple):
     rewritten_uris: tuple[str, ...] = ()  # what the script has since made of `uri`
 
 
-class _Token(Protocol):
-    @property
-    def failure(self) -> str: ...
-    @property
-    def values(self) -> frozenset[str]: ...
-    @property
-    def callback(self) -> bool: ...
-
-
-def attest(tokens: Sequence[_Token]) -> Attestation:
+def attest(tokens: Sequence["Verification"]) -> Attestation:
     valid = [token for token in tokens if not token.failure]
     return Attestation(
         frozenset().union(*(token.values for token in valid)),

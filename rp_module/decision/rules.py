@@ -13,28 +13,27 @@ from rp_module.sip.rvalue import namespace_of, parse_marking
 
 # A request with several changes is counted under the one that comes last here.
 _CHANGES: tuple[Outcome, ...] = ("accepted", "malformed", "stripped", "downgraded")
-_VALUE = attrgetter("value")
 
 
 class _RefusedError(Exception):
+    """Ends an evaluation at the rule that refuses the request."""
+
     def __init__(self, outcome: Outcome, refusal: Refusal) -> None:
         self.outcome = outcome
         self.refusal = refusal
 
 
-def rule(case: Case, policy: Policy) -> Decision:
-    return _Ruling(case, policy).decision()
+def apply_rules(case: Case, policy: Policy) -> Decision:
+    return _Evaluation(case, policy).decision()
 
 
 def _highest(levels: list[Level]) -> Level | None:
-    highest = None
-    for level in levels:
-        if highest is None or level.rank > highest.rank:
-            highest = level
-    return highest
+    return max(levels, key=attrgetter("rank"), default=None)
 
 
-class _Ruling:
+class _Evaluation:
+    """The values of one case, while the rules remove, replace and add them."""
+
     def __init__(self, case: Case, policy: Policy) -> None:
         self.case = case
         self.policy = policy
@@ -74,32 +73,26 @@ class _Ruling:
         route = None
         if policy.routes and not refusal and (self.initial or case.dialog_values is None):
             route = choose_route(case, policy, level, rank, self.emergency, self.callback)
-        values, granted_values = tuple(self.values.values()), tuple(map(_VALUE, granted))
-        rewrites = bool(self.marking.malformed) or self.values != self.marking.spellings
-        counted_as = asked if asked and (not level or asked.rank > level.rank) else level
-        marked_by_dialling = self.emergency or bool(self.initial and case.access)
-        drops_callback_mark = case.callback_mark and not self.callback
-        drops_asserted = case.has_asserted and not may_forward_identity(case.peer)
-        # By position: with so many keywords, Python would build a dictionary for the call.
+        granted_values = tuple(each.value for each in granted)
         return Decision(
-            self.outcome,
-            refusal,
-            values,
-            granted_values,
-            rewrites,
-            level,
-            rank,
-            counted_as,
-            self.emergency,
-            self.callback,
-            marked_by_dialling,
-            drops_callback_mark,
-            drops_asserted,
-            case.peer,
-            route,
-            tuple(self.reasons),
-            case.verstat and not may_assert(case.peer),
-            self.initial and not callers_own(case).issuperset(granted_values),
+            outcome=self.outcome,
+            refusal=refusal,
+            values=tuple(self.values.values()),
+            granted=granted_values,
+            rewrites=bool(self.marking.malformed) or self.values != self.marking.spellings,
+            level=level,
+            rank=rank,
+            counted_as=asked if asked and (not level or asked.rank > level.rank) else level,
+            emergency=self.emergency,
+            callback=self.callback,
+            marked_by_dialling=self.emergency or bool(self.initial and case.access),
+            drops_callback_mark=case.callback_mark and not self.callback,
+            drops_asserted_identity=case.has_asserted and not may_forward_identity(case.peer),
+            peer=case.peer,
+            route=route,
+            reasons=tuple(self.reasons),
+            drops_verstat=case.verstat and not may_assert(case.peer),
+            per_call=self.initial and not callers_own(case).issuperset(granted_values),
         )
 
     def understood(self) -> list[Level]:
@@ -117,7 +110,7 @@ class _Ruling:
 
     def vouched_callback(self) -> bool:
         case, callbacks = self.case, self.policy.callbacks
-        if case.callback_misspelt or not (case.standing.is_psap or case.attestation.callback):
+        if case.callback_misspelt or not (case.user.is_psap or case.attestation.callback):
             return False
         return case.callee_called_emergency or not callbacks.require_recent_call
 
@@ -186,10 +179,10 @@ class _Ruling:
         denied = [level for level in self.understood() if level.value not in self.allowed]
         if not denied:
             return
-        key = "unauthorized" if case.peer or case.standing.identified else "unauthenticated"
+        key = "unauthorized" if case.peer or case.user.identified else "unauthenticated"
         treatment = getattr(self.treatment, key)
         why = "the caller is not authenticated" if key == "unauthenticated" else "not authorized"
-        if case.standing.ruled_out:
+        if case.user.ruled_out:
             why += " for this destination"
         if case.attestation.failed:
             why, treatment = f"{why} and a PASSporT failed", "strip"

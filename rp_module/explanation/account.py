@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from rp_module.admission.ledger import Claim
-from rp_module.admission.rules import Rules, kind_of
+from rp_module.admission.rules import ABOVE_ALL, Rules
 from rp_module.decision.caller import identify
 from rp_module.decision.decision import Decision, Reason
 from rp_module.decision.egress import towards
-from rp_module.explanation.rehearsal import Hearing
+from rp_module.explanation.rehearsal import Trial
 from rp_module.policy.model import Grant, Policy, Pool, User
 from rp_module.proxy.marks import peer_behind
 
@@ -29,6 +28,8 @@ class Result(NamedTuple):
 
 
 class Account(NamedTuple):
+    """The result for one request, and the steps that led to it."""
+
     result: Result
     rank: int
     monitor: bool
@@ -43,30 +44,30 @@ class Account(NamedTuple):
         }
 
 
-def account_of(hearing: Hearing, policy: Policy, next_hop: str | None) -> Account:
+def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     """`next_hop` is where the request goes unless a route says otherwise."""
-    request, _, decision = hearing
+    request, _, decision = trial
     route, refusal = decision.route, decision.refusal
     next_hop = next(iter(route.to), route.retarget or next_hop) if route else next_hop
     downstream = peer_behind(next_hop, policy) if next_hop and decision.values else None
     result = Result(
-        decision.outcome,
-        f"{refusal.code} {refusal.phrase}" if refusal else None,
-        towards(downstream, decision.values),
-        decision.level.value if decision.level else None,
-        decision.emergency,
-        decision.callback,
-        decision.drops_asserted_identity and not refusal,
-        route.retarget if route else None,
-        route.to if route else (),
-        route.pool if route and request.method == "INVITE" else None,
+        outcome=decision.outcome,
+        response=f"{refusal.code} {refusal.phrase}" if refusal else None,
+        values=towards(downstream, decision.values),
+        value=decision.level.value if decision.level else None,
+        emergency=decision.emergency,
+        callback=decision.callback,
+        asserted_identity_removed=decision.drops_asserted_identity and not refusal,
+        retarget=route.retarget if route else None,
+        next_hops=route.to if route else (),
+        pool=route.pool if route and request.method == "INVITE" else None,
     )
     identities = identify(request, policy).identities
     user = policy.users.find(identities)
     steps = [
-        *_caller_steps(hearing, [uri.identity for uri in identities], user, policy),
-        *_token_steps(hearing, policy),
-        *_ruling_steps(decision, user),
+        *_caller_steps(trial, [uri.identity for uri in identities], user, policy),
+        *_token_steps(trial, policy),
+        *_rule_steps(decision, user),
         *_route_steps(decision, result, policy),
     ]
     if downstream and downstream.egress and result.values != decision.values:
@@ -76,9 +77,9 @@ def account_of(hearing: Hearing, policy: Policy, next_hop: str | None) -> Accoun
 
 
 def _caller_steps(
-    hearing: Hearing, identities: list[str], user: User | None, policy: Policy
+    trial: Trial, identities: list[str], user: User | None, policy: Policy
 ) -> Iterator[Reason]:
-    request, _, decision = hearing
+    request, _, decision = trial
     if peer := decision.peer:
         condition = " with a valid PASSporT" if peer.require_passport else ""
         yield Reason(f"peer {peer.name} {_may_use(peer.grant, policy)}{condition}", peer.origin)
@@ -103,9 +104,9 @@ def _may_use(grant: Grant, policy: Policy) -> str:
     return f"may use up to {', '.join(ceilings.values())}" if ceilings else "has no grant"
 
 
-def _token_steps(hearing: Hearing, policy: Policy) -> Iterator[Reason]:
+def _token_steps(trial: Trial, policy: Policy) -> Iterator[Reason]:
     authorities = policy.passport.authorities if policy.passport else ()
-    for token in hearing.tokens:
+    for token in trial.tokens:
         if token.failure:
             yield Reason(f"a PASSporT fails ({token.failure}): {token.detail}")
         else:
@@ -113,7 +114,7 @@ def _token_steps(hearing: Hearing, policy: Policy) -> Iterator[Reason]:
             yield Reason(f"a PASSporT grants {', '.join(sorted(token.values))}", ", ".join(origins))
 
 
-def _ruling_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
+def _rule_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
     for reason in decision.reasons:
         # Users share their grants, so a decision cannot know the line of a user's default.
         if user and not reason.origin and reason.text.endswith("the caller's default"):
@@ -136,10 +137,9 @@ def _route_steps(decision: Decision, result: Result, policy: Policy) -> Iterator
 
 def _without_room(decision: Decision, pool: Pool, policy: Policy) -> str:
     """What an emergency call or an honoured callback does."""
-    rules = Rules.of(policy)
     value = decision.level.value if decision.level else ""
-    claim = rules.ranked(Claim("", "", pool.name, "", value, 1, True, (), b""))
-    rights = rules.pools[pool.name].rights_of(kind_of(claim))
+    pool_rules = Rules.of(policy).pools[pool.name]
+    rights = pool_rules.rights_of(pool_rules.protected_value(value) or ABOVE_ALL)
     otherwise = "it is refused"
     if rights.queues and pool.queue:
         otherwise = f"it waits for up to {pool.queue.timeout:g} s"

@@ -15,6 +15,8 @@ class InputError(Exception):
 
 
 class Arrival(NamedTuple):
+    """A message, with when and where it was seen if the input tells."""
+
     message: Message
     time: float | None = None
     source: str = ""  # an IP address

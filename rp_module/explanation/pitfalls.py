@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from rp_module.admission.embedded.scheduling import fits_alone
 from rp_module.admission.rules import ABOVE_ALL, Rules
-from rp_module.decision.case import Case, Standing
+from rp_module.decision.case import Case
 from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import Dialled, DialPlan
 from rp_module.decision.request import Attestation
-from rp_module.decision.rules import rule
+from rp_module.decision.rules import apply_rules
 from rp_module.policy.model import Peer, Policy, Pool, Route
 
 _SOS = "urn:service:sos"
@@ -18,6 +18,8 @@ _OVERFLOW = "give the pool 'emergency: overflow'"
 
 
 class Pitfall(NamedTuple):
+    """A warning that a route can refuse an emergency call."""
+
     origin: str  # of the route
     cause: str
     remedy: str
@@ -83,23 +85,9 @@ def _emergency_calls(policy: Policy) -> Iterator[Decision]:
         uris += [f"tel:{number}", f"tel:+{number}"]
     classified = map(DialPlan(policy).classify, sorted(uris))
     dialled = dict.fromkeys(each for each in classified if each.emergency)
-    return (rule(_case(*sort), policy) for sort in product(peers, dialled, values))
+    return (apply_rules(_case(*sort), policy) for sort in product(peers, dialled, values))
 
 
 def _case(peer: Peer | None, dialled: Dialled, value: str) -> Case:
-    return Case(
-        peer=peer,
-        standing=Standing(),
-        dialled=dialled,
-        can_be_challenged=False,
-        has_asserted=False,
-        method="INVITE",
-        marks=value,
-        requires=False,
-        callback_mark=False,
-        in_dialog=False,
-        dialog_values=None,
-        attestation=Attestation(frozenset([value] if value else [])),
-        callee_called_emergency=False,
-        over_rate=False,
-    )
+    attestation = Attestation(frozenset([value] if value else []))
+    return Case(peer=peer, method="INVITE", dialled=dialled, marks=value, attestation=attestation)

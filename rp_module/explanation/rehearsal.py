@@ -17,19 +17,23 @@ from rp_module.sip.message import Message
 from rp_module.sip.uri import parse_uri
 
 
-class Hearing(NamedTuple):
+class Trial(NamedTuple):
+    """One rehearsed request, its PASSporTs and its decision."""
+
     request: Request
     tokens: list[Verification]
     decision: Decision
 
 
 class _NothingFetched:
+    """A `CertificateSource` that uses no network."""
+
     def lookup(self, url: str, now: float) -> Lookup:
         return Lookup(error="explain uses only the certificates that the policy preloads")
 
 
 class Rehearsal:
-    """Give it the requests in the order in which they came."""
+    """Decides requests as the proxy would. Give it them in the order in which they came."""
 
     def __init__(self, policy: Policy, assume_emergency_call: bool = False) -> None:
         self.policy = policy
@@ -40,7 +44,7 @@ class Rehearsal:
         self._token_users: dict[bytes, str] = {}
         self._emergency_calls: dict[str, float] = {}
 
-    def hear(self, message: Message, sender: Sender, now: float) -> Hearing:
+    def try_request(self, message: Message, sender: Sender, now: float) -> Trial:
         policy = self.policy
         request = read_request(message, sender)
         tokens = self._verify(message, request, now)
@@ -56,7 +60,7 @@ class Rehearsal:
         if decision.emergency:
             callers = emergency_callers(message, request, policy)
             self._emergency_calls.update(dict.fromkeys(callers, now))
-        return Hearing(request, tokens, decision)
+        return Trial(request, tokens, decision)
 
     def _called(self, uri: str, now: float) -> bool:
         return self._assume_emergency_call or any(

@@ -28,6 +28,8 @@ def _address(state_dir: Path) -> Iterator[str]:
 
 def listen(state_dir: Path, commands: dict[str, Callable[[], Answer]]) -> socketserver.BaseServer:
     class Handler(socketserver.StreamRequestHandler):
+        """Answers one command with JSON."""
+
         def handle(self) -> None:
             if command := commands.get(self.rfile.readline(100).decode("latin-1").strip()):
                 self.wfile.write(json.dumps(command()).encode())

@@ -17,10 +17,14 @@ def listen(host: str, port: int, collector: Collector) -> socketserver.BaseServe
     family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
 
     class Handler(MetricsHandler):
+        """Answers one scrape."""
+
         registry = CollectorRegistry()
         timeout = _PATIENCE_SECONDS
 
     class Server(socketserver.ThreadingTCPServer):
+        """Gives each scrape a thread."""
+
         address_family = family
         allow_reuse_address = True
         daemon_threads = True

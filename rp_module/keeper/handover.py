@@ -12,18 +12,22 @@ from rp_module.telemetry.counters import Series
 
 
 class Notes(NamedTuple):
+    """The part of a keeper's state that no file holds."""
+
     reloads: Counter[Series]
     reload_failing: bool
     draft: Draft | None  # of the policy in force, if that has SQL tables
 
 
 class _Pickler(pickle.Pickler):
+    """Copies the users out of their buffer, which cannot be pickled."""
+
     def reducer_override(self, obj: object) -> Any:
         return (UserIndex, (bytes(obj.buffer),)) if isinstance(obj, UserIndex) else NotImplemented
 
 
 class Handover:
-    """Make it before the fork. It is in memory alone, since a draft holds database passwords."""
+    """Holds the notes, in memory alone since a draft has passwords. Make it before the fork."""
 
     def __init__(self) -> None:
         self._file = os.memfd_create("handover")

@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -36,8 +37,9 @@ class StartError(Exception):
 
 
 class Keeper:
-    """A context manager. Entering it raises StartError; nothing is left behind if it does.
+    """Does all that a SIP worker may not, for as long as its `with` lasts.
 
+    Entering it raises StartError; nothing is left behind if it does.
     One that `takes_over` finds the server running, and leaves its policy, calls and counts alone.
     """
 
@@ -54,7 +56,7 @@ class Keeper:
         self._takes_over = takes_over
         self._state_dir = state_dir
         self._metrics_at = metrics_at
-        self._publisher = Publisher(policy, state_dir, host)
+        self._publisher = Publisher(policy, state_dir, host, partial(running_generation, state_dir))
         self._publishing = threading.Lock()
         self._reading = threading.Lock()
         self._reloads: Counter[Series] = Counter()
@@ -115,8 +117,7 @@ class Keeper:
 
     def in_force(self) -> bool:
         """Whether the server runs the policy that was last published."""
-        counts = read_counters(self._state_dir)
-        return counts.get(series.GENERATION, 0) >= self._publisher.generation
+        return running_generation(self._state_dir) >= self._publisher.generation
 
     def reload(self) -> control.Answer:
         with self._publishing:
@@ -149,7 +150,7 @@ class Keeper:
     def describe(self) -> Iterator[Metric]:
         """Without the names, a scrape that picks some with `name[]` would get nothing."""
         cluster = ClusterState("", False, (), "")
-        return metrics.families(metrics.Readings(self._publisher.policy, {}, [], cluster, {}, 0.0))
+        return metrics.families(metrics.Readings(self._publisher.policy, cluster=cluster))
 
     def collect(self) -> Iterator[Metric]:
         return metrics.families(self._readings())
@@ -171,13 +172,13 @@ class Keeper:
                 self._ledger_policy = policy
             pools, cluster = self._ledger.pools(), self._ledger.cluster_state()
         return metrics.Readings(
-            policy,
-            {**counts, **self._reloads},
-            pools,
-            cluster,
-            self._publisher.table_ages(time.time()),
-            max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
-            self._reload_failing,
+            policy=policy,
+            counts={**counts, **self._reloads},
+            pools=pools,
+            cluster=cluster,
+            table_ages=self._publisher.table_ages(time.time()),
+            timer_age=max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
+            reload_failing=self._reload_failing,
         )
 
     def _status(self) -> control.Answer:
@@ -205,6 +206,14 @@ class Keeper:
             with self._publishing:
                 for problem in self._publisher.refresh(time.time()):
                     _log.error("%s", problem)
+
+
+def running_generation(state_dir: Path) -> int:
+    """Of the policy that the server's timer has taken up; 0 before its first run."""
+    try:
+        return int(read_counters(state_dir).get(series.GENERATION, 0))
+    except FileNotFoundError:
+        return 0
 
 
 def _soon(condition: Callable[[], bool], seconds: float) -> bool:

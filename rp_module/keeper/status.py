@@ -15,10 +15,8 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
     holders = ledger.holders(MOST_CALLS_SHOWN)
 
     def calls(pool: str, waiting: bool) -> list[dict[str, Any]]:
-        chosen = (
-            h for h in holders if h.pool == pool and (h.state is CallState.WAITING) == waiting
-        )
-        return [_call(holder, now) for holder in sorted(chosen, key=order)]
+        in_pool = (holder for holder in sorted(holders, key=order) if holder.pool == pool)
+        return [_call(h, now) for h in in_pool if (h.state is CallState.WAITING) == waiting]
 
     def order(holder: Holder) -> tuple[int, float]:
         level = policy.levels.get(holder.value)

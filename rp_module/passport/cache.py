@@ -14,6 +14,8 @@ MOST_FAILURES = 256
 
 
 class Entry(NamedTuple):
+    """The outcome of one fetch, and how long it holds."""
+
     chain: bytes  # PEM; empty for a failure
     error: str
     refresh_at: float  # from then on a use starts a new fetch
@@ -21,6 +23,8 @@ class Entry(NamedTuple):
 
 
 class CertificateCache:
+    """A directory with one file for each fetched URL."""
+
     def __init__(self, state_dir: Path) -> None:
         self.directory = state_dir / "certificates"
         # A named pipe with one URL on each line. Unlike a socket's, its path may be long.

@@ -12,7 +12,7 @@ _REREAD_SECONDS = 1.0
 
 
 class CertificateStore:
-    """Holds no descriptor and no thread, so it may be made before a fork."""
+    """A `CertificateSource` over the cache. With no descriptor or thread, it survives a fork."""
 
     def __init__(self, state_dir: Path) -> None:
         self._cache = CertificateCache(state_dir)

@@ -30,6 +30,8 @@ UNREADABLE = (
 
 
 class Credential(NamedTuple):
+    """A signer's key, from a chain that has been validated."""
+
     key: ec.EllipticCurvePublicKey
     constraints: ClaimConstraints | None
     not_before: float  # of the whole chain

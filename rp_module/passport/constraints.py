@@ -14,6 +14,8 @@ _PERMITTED_VALUES = 0xA1
 
 
 class ClaimConstraints(NamedTuple):
+    """The claims that a signer's certificate requires, and the values that it permits."""
+
     required: list[str]
     permitted: dict[str, list[str]]
 

@@ -20,17 +20,23 @@ class Lookup(NamedTuple):
 
 
 class CertificateSource(Protocol):
+    """Where chains come from that the policy does not preload."""
+
     def lookup(self, url: str, now: float) -> Lookup:
         """Called only for a URL under an authority's prefixes."""
 
 
 class CertificatePendingError(PassportError):
+    """The chain is still being fetched, so the request may wait for it."""
+
     def __init__(self, url: str) -> None:
         super().__init__("certificate_unavailable", f"{quoted(url)} is still being fetched.")
         self.url = url
 
 
 class _Refusal(NamedTuple):
+    """Why a chain was refused, remembered for a short while."""
+
     failure: Failure
     detail: str
     not_before: float
@@ -38,6 +44,8 @@ class _Refusal(NamedTuple):
 
 
 class Credentials:
+    """Validates signers' chains against the authorities, and remembers the results."""
+
     def __init__(self, authorities: tuple[Authority, ...], source: CertificateSource) -> None:
         self._authorities = authorities
         self._source = source

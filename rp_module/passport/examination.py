@@ -1,4 +1,4 @@
-"""From a SIP message to the verdict on each of its rph PASSporTs."""
+"""From a SIP message to the verification of each of its rph PASSporTs."""
 
 from rp_module.passport.verifier import Call, Verification, Verifier, is_rph
 from rp_module.sip.message import Message
@@ -13,13 +13,13 @@ def read_call(message: Message, emergency: bool, with_asserted: bool = True) -> 
     asserted = asserted_uris(message.joined("p-asserted-identity")) if with_asserted else ()
     to = address_uri(message.first("to"))
     return Call(
-        (*asserted, parse_uri(address_uri(message.first("from")))),
-        parse_uri(to),
-        to,
-        message.uri,
-        emergency,
-        frozenset(parse_marking(message.joined("resource-priority"), ()).spellings),
-        claims_callback(message),
+        origins=(*asserted, parse_uri(address_uri(message.first("from")))),
+        to=parse_uri(to),
+        to_text=to,
+        request_uri=message.uri,
+        emergency=emergency,
+        values=frozenset(parse_marking(message.joined("resource-priority"), ()).spellings),
+        callback_mark=claims_callback(message),
     )
 
 

@@ -24,6 +24,8 @@ _LONGEST_QUOTE = 120
 
 
 class PassportError(Exception):
+    """A PASSporT has failed a check."""
+
     def __init__(self, failure: Failure, detail: str) -> None:
         super().__init__(detail)
         self.failure: Failure = failure

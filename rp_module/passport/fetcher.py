@@ -19,6 +19,8 @@ _WARNING_INTERVAL = 10.0
 
 
 class Limits(NamedTuple):
+    """The times, in seconds, and the numbers that bound fetching."""
+
     timeout: float = TIMEOUT_SECONDS
     refresh: float = 3600.0  # a chain older than this is used, and fetched again meanwhile
     keep: float = 86400.0  # how long a chain outlasts its server
@@ -31,6 +33,8 @@ _DEFAULT_LIMITS = Limits()
 
 
 class CertificateFetcher:
+    """Reads URLs from the workers, and fills the cache from a thread for each."""
+
     def __init__(
         self,
         state_dir: Path,

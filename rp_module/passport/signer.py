@@ -10,6 +10,8 @@ from rp_module.sip.rvalue import namespace_of
 
 
 class Signer:
+    """Signs a call's r-values with the policy's key."""
+
     def __init__(self, signing: Signing) -> None:
         self._key = es256.load_key(signing.key)
         self._namespaces = signing.namespaces

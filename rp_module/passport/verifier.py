@@ -30,6 +30,8 @@ __all__ = ["FAILURES", "Call", "CertificateSource", "Verification", "Verifier", 
 
 
 class Verification(NamedTuple):
+    """The result of checking one PASSporT."""
+
     failure: str  # one of FAILURES; empty if the token is valid
     detail: str  # a sentence for people
     values: frozenset[str] = frozenset()  # what `auth` claims, where it can be read, valid or not
@@ -39,6 +41,8 @@ class Verification(NamedTuple):
 
 
 class _Token(NamedTuple):
+    """A well-formed PASSporT whose signature is yet to be checked."""
+
     x5u: str
     claims: JsonObject
     values: frozenset[str]
@@ -47,6 +51,8 @@ class _Token(NamedTuple):
 
 
 class Verifier:
+    """Checks PASSporTs against their call and the policy's authorities."""
+
     def __init__(self, passport: Passport, certificates: CertificateSource) -> None:
         self._freshness = passport.freshness
         self._credentials = Credentials(passport.authorities, certificates)

@@ -16,6 +16,8 @@ def _token() -> str:
 
 @dataclass
 class Leg:
+    """One user agent's side of a dialog."""
+
     line: Line
     target: str
     local: str  # From, without its tag

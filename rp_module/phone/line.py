@@ -13,6 +13,8 @@ _PATIENCE_SECONDS = 10
 
 
 class Line:
+    """Sends and receives whole SIP messages over UDP, TCP or TLS."""
+
     def __init__(self, transport: str, connection: socket.socket) -> None:
         self.transport = transport
         self.socket = connection

@@ -17,6 +17,8 @@ _DOT_SEGMENT = re.compile(r"/\.(?:\.|%20)*(?:/|$)")
 
 
 class HttpsUrl(NamedTuple):
+    """The parts of a URL that is plain enough to fetch."""
+
     host: str  # lower case, IPv6 without brackets
     port: int
     path: str

@@ -27,10 +27,14 @@ SomeTexts = Annotated[Texts, Field(min_length=1)]
 
 # None stands for a key that was left out. Defaults that the compiled policy has are kept there.
 class Keys(BaseModel):
+    """A mapping in the policy file. It refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
 class NamespaceKeys(Keys):
+    """A namespace that the proxy understands."""
+
     name: Text = Field(description="The part of an r-value before the dot.")
     levels: SomeTexts | None = Field(None, description="A private namespace's, lowest first.")
     algorithm: Annotated[Literal["preemption", "queue"], AnyCase] | None = Field(
@@ -39,6 +43,8 @@ class NamespaceKeys(Keys):
 
 
 class TreatmentKeys(Keys):
+    """What is done with values that are not granted."""
+
     unauthenticated: Annotated[Literal["challenge", "reject", "strip"], AnyCase] | None = Field(
         None, description="For a marking from an unknown caller. Default: challenge."
     )
@@ -55,16 +61,22 @@ class TreatmentKeys(Keys):
 
 
 class GrantKeys(Keys):
+    """The values that a caller may use."""
+
     allow: Texts = Field([], description="Ceilings: each covers the values below it too.")
     default: Texts = Field([], description="Inserted where a request has none in that namespace.")
 
 
 class EgressKeys(Keys):
+    """Edits to the values that are sent to a peer."""
+
     strip: Texts = Field([], description="Namespaces and r-values to remove, or `all`.")
     map: dict[str, Text] = Field({}, description="R-values to replace, each with its substitute.")
 
 
 class PeerKeys(GrantKeys, TreatmentKeys):
+    """A neighbouring server and its grant."""
+
     addresses: Texts = Field([], description="IP addresses and CIDR networks.")
     tls_names: Texts = Field([], description="Names in a verified client certificate.")
     asserts_identity: Flag = Field(False, description="Believe its P-Asserted-Identity.")
@@ -77,11 +89,15 @@ class PeerKeys(GrantKeys, TreatmentKeys):
 
 
 class UserKeys(GrantKeys):
+    """A caller, or a range of callers, and their grant."""
+
     id: Text = Field(description="A SIP URI, a number, a prefix (+1202*) or a domain (*@host).")
     destinations: SomeTexts | None = Field(None, description="Ids that the grant is limited to.")
 
 
 class TableKeys(Keys):
+    """A CSV file or an SQL query that lists users."""
+
     csv: Text | None = Field(None, description="A file with the columns of `users`.")
     sql: Text | None = Field(None, description="A database URL; ${NAME} is from the environment.")
     query: Text | None = Field(None, description="A SELECT that gives the columns of `users`.")
@@ -89,6 +105,8 @@ class TableKeys(Keys):
 
 
 class MatchKeys(Keys):
+    """The conditions of a route."""
+
     emergency: Flag | None = Field(None, description="Whether it is an emergency call.")
     callback: Flag | None = Field(None, description="Whether it is an honoured PSAP callback.")
     namespace: SomeTexts | None = Field(None, description="It has a value in one of these.")
@@ -99,6 +117,8 @@ class MatchKeys(Keys):
 
 
 class RouteKeys(Keys):
+    """Where matching calls go, and the pool that they use."""
+
     match: MatchKeys | None = Field(None, description="Conditions that must all hold.")
     to: SomeTexts | None = Field(None, description="Next hops, tried in order.")
     retarget: Text | None = Field(None, description="A new Request-URI.")
@@ -106,6 +126,8 @@ class RouteKeys(Keys):
 
 
 class QueueKeys(Keys):
+    """How calls wait for a place in a pool."""
+
     length: Count | None = Field(None, description="Waiting calls of each rank. Default: 50.")
     total: Count | None = Field(None, description="Waiting calls of all ranks together.")
     timeout: Duration | None = Field(None, description="The longest wait. Default: 30s.")
@@ -113,6 +135,8 @@ class QueueKeys(Keys):
 
 
 class PoolKeys(Keys):
+    """A limited resource that calls compete for."""
+
     capacity: Units = Field(description="The units that calls share.")
     per: Annotated[Literal["callee"], AnyCase] | None = Field(
         None, description="Keep one such pool for each called user."
@@ -134,6 +158,8 @@ class PoolKeys(Keys):
 
 
 class SessionKeys(Keys):
+    """The timers of a call that holds a place."""
+
     ring_timeout: Duration | None = Field(None, description="Unanswered. Default: 200s.")
     ack_timeout: Duration | None = Field(None, description="Answered without ACK. Default: 32s.")
     probe: DurationOrZero | None = Field(None, description="Between OPTIONS. Default: 60s.")
@@ -141,21 +167,29 @@ class SessionKeys(Keys):
 
 
 class OverloadKeys(Keys):
+    """How the proxy protects itself from overload."""
+
     enabled: Flag = Field(True, description="Shed ordinary requests when the proxy falls behind.")
     max_cps: Rate | None = Field(None, description="A fixed ceiling on new ordinary requests.")
 
 
 class EmergencyKeys(Keys):
+    """Which calls are emergency calls, and how they are marked."""
+
     numbers: Texts = Field([], description="Numbers that count besides urn:service:sos.")
     value: Text | None = Field(None, description="Their esnet value. Default: esnet.1.")
 
 
 class AccessNumberKeys(Keys):
+    """A dialled prefix that gives a call an r-value."""
+
     prefix: Text = Field(description="The start of the dialled number.")
     value: Text = Field(description="The r-value that such a call gets.")
 
 
 class CallbackKeys(Keys):
+    """Which PSAP callbacks are honoured, and how they are marked."""
+
     psaps: Texts = Field([], description="The ids whose psap-callback mark is honoured.")
     value: Text | None = Field(None, description="Their esnet value. Default: esnet.0.")
     require_recent_call: Flag = Field(False, description="The callee made an emergency call.")
@@ -163,6 +197,8 @@ class CallbackKeys(Keys):
 
 
 class AuthorityKeys(Keys):
+    """A certificate authority, and what its signers may assert."""
+
     ca: Text = Field(description="A PEM file of trusted root certificates.")
     allow: Texts = Field([], description="Ceilings on what its signers may assert.")
     callbacks: Flag = Field(False, description="Its signers may vouch for PSAP callbacks.")
@@ -171,12 +207,16 @@ class AuthorityKeys(Keys):
 
 
 class SigningKeys(Keys):
+    """The key with which this proxy signs PASSporTs."""
+
     key: Text = Field(description="A PEM file with an unencrypted P-256 private key.")
     x5u: Text = Field(description="The URL at which verifiers find its certificate.")
     namespaces: SomeTexts | None = Field(None, description="Those to sign. Default: all listed.")
 
 
 class PassportKeys(Keys):
+    """How rph PASSporTs are verified and signed."""
+
     freshness: Duration = Field(60.0, description="How far a PASSporT's iat may be from now.")
     authorities: list[AuthorityKeys] = Field([], description="Whose signatures grant what.")
     sign: SigningKeys | None = Field(None, description="Sign the values that are sent on.")
@@ -184,6 +224,8 @@ class PassportKeys(Keys):
 
 
 class ClusterKeys(Keys):
+    """The Redis server through which proxies share their pools."""
+
     redis: Text = Field(description="A redis://, rediss:// or redis+sentinel:// URL.")
     node: Text | None = Field(None, description="This proxy's name. Default: the host name.")
     prefix: Text | None = Field(None, description="Starts every Redis key. Default: rp.")

@@ -10,6 +10,8 @@ _PASSWORD = re.compile(r"(://[^:/@]*:).*(?=@)|((?:password|passwd|pwd)=)[^&\s]*"
 
 
 class Fault(NamedTuple):
+    """One mistake in a policy or a table."""
+
     file: str
     line: int  # a table's row; 0 for the file as a whole
     cause: str  # holds the offending value
@@ -21,6 +23,8 @@ class Fault(NamedTuple):
 
 
 class PolicyError(Exception):
+    """A policy cannot be used. It carries every fault that was found."""
+
     def __init__(self, faults: Iterable[Fault]) -> None:
         self.faults = tuple(dict.fromkeys(faults))
         super().__init__(self.faults)

@@ -48,6 +48,8 @@ class GenerationError(Exception):
 
 
 class _Pickler(pickle.Pickler):
+    """Writes a policy without its users, which are stored beside it."""
+
     def persistent_id(self, obj: object) -> str | None:
         return "users" if isinstance(obj, UserIndex) else None
 
@@ -59,6 +61,8 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
+    """Reads a policy back, and admits no class but the model's."""
+
     users: UserIndex
 
     def persistent_load(self, pid: Any) -> UserIndex:
@@ -69,7 +73,6 @@ class _Unpickler(pickle.Unpickler):
 
 
 def serialize(policy: Policy) -> list[bytes | memoryview]:
-    assert isinstance(policy.users, UserIndex)
     users, rest = policy.users.buffer, io.BytesIO()
     _Pickler(rest, protocol=5).dump(policy)
     header = _HEADER.pack(_MAGIC, _VERSION, _LAYOUT, policy.generation, len(users), rest.tell())

@@ -92,9 +92,9 @@ def candidates(identity: Uri, lengths: Sequence[int], hosts: bool) -> list[tuple
 
 
 class KeySet:
-    """An `IdSet`."""
+    """Ids in the forms of `users`: SIP URI, number, number prefix or domain."""
 
-    __slots__ = ("_has_hosts", "_keys", "_lengths")
+    __slots__ = ("_has_hosts", "_keys", "_lengths")  # part of the compiled policy's format
 
     def __init__(self, keys: Iterable[str]) -> None:
         self._keys = frozenset(keys)
@@ -102,15 +102,5 @@ class KeySet:
         self._has_hosts = has_hosts(self._keys)
 
     def matches(self, identity: Uri) -> bool:
-        # The same keys as `candidates`, without the cost of a list.
-        keys = self._keys
-        if identity.number:
-            number = identity.global_number
-            if number in keys:
-                return True
-            for length in self._lengths:
-                if number[:length] + "*" in keys:
-                    return True
-        if self._has_hosts and identity.host:
-            return identity.identity in keys or "*@" + identity.host in keys
-        return False
+        possible = candidates(identity, self._lengths, self._has_hosts)
+        return any(key in self._keys for _, key in possible)

@@ -125,6 +125,5 @@ def _compile(keys: PolicyKeys, root: Place, progress: Progress | None) -> Draft:
         cluster=compile_cluster(keys.cluster, root.at("cluster")) if keys.cluster else None,
     )
     add_users(keys.users, user_table, root.at("users"))
-    return Draft(
-        policy, user_table, add_tables(keys.tables, user_table, root.at("tables"), progress)
-    )
+    sql_tables = add_tables(keys.tables, user_table, root.at("tables"), progress)
+    return Draft(policy, user_table, sql_tables)

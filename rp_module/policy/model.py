@@ -1,11 +1,15 @@
 """The compiled policy: frozen, already validated, and made of the standard library alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from rp_module.policy.ids import KeySet
 from rp_module.sip.namespaces import Algorithm, Namespace
-from rp_module.sip.uri import Uri
+
+if TYPE_CHECKING:
+    from rp_module.policy.peer_index import PeerIndex
+    from rp_module.policy.user_index import UserIndex
 
 # Every `origin` is "file:line" of what the operator wrote, or empty for a default.
 # Every r-value is in lower case and understood. Every duration is in seconds.
@@ -26,6 +30,8 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Treatment:
+    """What is done with values that are not granted, and what is advertised."""
+
     unauthenticated: Literal["challenge", "reject", "strip"] = "challenge"
     unauthorized: Literal["reject", "downgrade", "strip"] = "reject"
     malformed: Literal["strip", "reject"] = "strip"
@@ -36,35 +42,25 @@ class Treatment:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Grant:
-    """Compared by identity: the users of a table who have equal grants share one object."""
+    """The values that a caller may use. Compared by identity, as equal ones share an object."""
 
     allow: frozenset[str] = frozenset()  # the ceilings, all below them, and the defaults
     default: tuple[str, ...] = ()  # at most one value in each namespace
-    destinations: "IdSet | None" = None  # None: anywhere
+    destinations: KeySet | None = None  # None: anywhere
 
 
 class User(NamedTuple):
+    """The entry of `users` or of a table that matches a caller."""
+
     id: str
     grant: Grant
     origin: str
 
 
-class Users(Protocol):
-    def find(self, identities: Sequence[Uri]) -> User | None:
-        """The most specific entry for any of a caller's identities."""
-
-    @property
-    def has_defaults(self) -> bool: ...
-
-
-class IdSet(Protocol):
-    """Ids in the forms of `users`: SIP URI, number, number prefix or domain."""
-
-    def matches(self, identity: Uri) -> bool: ...
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class Egress:
+    """Edits to the values that are sent to a peer."""
+
     strip_all: bool = False
     strip: frozenset[str] = frozenset()  # namespaces and r-values, understood or not
     map: Mapping[str, str] = field(default_factory=dict)  # well-formed, understood or not
@@ -73,6 +69,8 @@ class Egress:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Peer:
+    """A neighbouring server, and how far it is trusted."""
+
     name: str
     grant: Grant
     treatment: Treatment  # the policy's, with this peer's overrides
@@ -84,24 +82,9 @@ class Peer:
     forwards_identity: bool = False  # its P-Asserted-Identity goes on, but grants nothing
 
 
-class Peers(Protocol):
-    @property
-    def all(self) -> Sequence[Peer]: ...
-
-    @property
-    def networks(self) -> Sequence[str]:
-        """Every configured address, in CIDR form."""
-
-    def at_address(self, address: str) -> Peer | None:
-        """By longest prefix. IPv6 may be in brackets or IPv4-mapped; a host name gives None."""
-
-    def named(self, tls_name: str) -> Peer | None:
-        """By one of `tls_names`, in any letter case."""
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class Match:
-    """Every condition that is not None must hold."""
+    """The conditions of a route. Every one that is not None must hold."""
 
     emergency: bool | None = None
     callback: bool | None = None
@@ -114,6 +97,8 @@ class Match:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Route:
+    """Where matching calls go, and the pool that they use."""
+
     match: Match = Match()
     to: tuple[str, ...] = ()
     retarget: str | None = None
@@ -127,6 +112,8 @@ class Route:
 
 @dataclass(frozen=True, slots=True)
 class Queue:
+    """The limits of a pool's queue."""
+
     length: int = 50  # for each rank
     total: int | None = None
     timeout: float = 30.0
@@ -135,6 +122,8 @@ class Queue:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Pool:
+    """A limited resource that calls compete for."""
+
     name: str
     capacity: int
     per_callee: bool = False
@@ -166,12 +155,16 @@ class SessionTimers:
 
 @dataclass(frozen=True, slots=True)
 class Overload:
+    """Whether the proxy sheds load, and any fixed ceiling."""
+
     enabled: bool = True
     max_cps: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Emergency:
+    """The numbers that make an emergency call, and its value."""
+
     numbers: frozenset[str] = frozenset()  # without separators
     value: str | None = None  # None where esnet is not listed
     origin: str = ""
@@ -179,6 +172,8 @@ class Emergency:
 
 @dataclass(frozen=True, slots=True)
 class AccessNumber:
+    """A dialled prefix that gives a call an r-value."""
+
     prefix: str  # without separators
     value: str
     origin: str = ""
@@ -186,7 +181,9 @@ class AccessNumber:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Callbacks:
-    psaps: IdSet | None = None
+    """Whose PSAP callbacks are honoured, and their value."""
+
+    psaps: KeySet | None = None
     value: str | None = None  # None where esnet is not listed
     require_recent_call: bool = False
     window: float = 1800.0
@@ -195,6 +192,8 @@ class Callbacks:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Authority:
+    """A certificate authority, and what its signers may assert."""
+
     ca: bytes  # PEM, one or more certificates
     allow: frozenset[str]  # the ceilings and all below them
     callbacks: bool = False
@@ -205,6 +204,8 @@ class Authority:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Signing:
+    """The key with which this proxy signs PASSporTs."""
+
     key: bytes = field(repr=False)  # PEM, P-256, not encrypted
     x5u: str
     namespaces: frozenset[str]
@@ -213,6 +214,8 @@ class Signing:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Passport:
+    """How rph PASSporTs are verified and signed."""
+
     freshness: float = 60.0
     authorities: tuple[Authority, ...] = ()
     sign: Signing | None = None
@@ -221,6 +224,8 @@ class Passport:
 
 @dataclass(frozen=True, slots=True)
 class Cluster:
+    """This node's name, and the Redis server that it shares with others."""
+
     redis: str = field(repr=False)  # redis://, rediss:// or redis+sentinel://; may hold a password
     node: str
     prefix: str = "rp"
@@ -229,11 +234,13 @@ class Cluster:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Policy:
+    """All that the operator has configured."""
+
     namespaces: Mapping[str, Namespace]  # those listed
     levels: Mapping[str, Level]  # the understood r-values, highest first
     treatment: Treatment
-    peers: Peers
-    users: Users
+    peers: "PeerIndex"
+    users: "UserIndex"
     monitor: bool = False
     routes: tuple[Route, ...] = ()
     pools: Mapping[str, Pool] = field(default_factory=dict)

@@ -12,8 +12,9 @@ _MAPPED = bytes(10) + b"\xff\xff"
 
 
 class PeerIndex:
-    """A `Peers`."""
+    """A policy's peers, by address and by certificate name."""
 
+    # Part of the compiled policy's format.
     __slots__ = ("_by_name", "_cache", "_prefixes", "all", "networks")
 
     def __init__(
@@ -23,7 +24,7 @@ class PeerIndex:
         by_name: Mapping[str, Peer],
     ) -> None:
         self.all = tuple(peers)
-        self.networks = tuple(map(str, by_network))
+        self.networks = tuple(map(str, by_network))  # in CIDR form
         self._by_name = dict(by_name)
         self._cache: dict[str, Peer | None] = {}
         # By the address's size in bytes, then by the number of host bits, fewest first.
@@ -34,6 +35,7 @@ class PeerIndex:
             table[int(network.network_address) >> host_bits] = by_network[network]
 
     def at_address(self, address: str) -> Peer | None:
+        """By longest prefix. IPv6 may be in brackets or IPv4-mapped; a host name gives None."""
         try:
             return self._cache[address]
         except KeyError:

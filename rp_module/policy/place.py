@@ -12,6 +12,8 @@ _Out = TypeVar("_Out")
 
 
 class Place(NamedTuple):
+    """A node of the YAML tree, with its line and the list that takes its faults."""
+
     path: Path
     faults: list[Fault]
     node: Node

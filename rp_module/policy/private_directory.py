@@ -8,6 +8,8 @@ from pathlib import Path
 
 
 class PrivateDirectory:
+    """Writes files that only their owner can read, each whole or not at all."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 

@@ -1,7 +1,7 @@
 """Compiles the policy outside the SIP workers and hands it to them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,30 +22,39 @@ from rp_module.policy.model import Policy
 from rp_module.policy.private_directory import PrivateDirectory
 from rp_module.policy.tables.last_good import LastGood
 from rp_module.policy.tables.sql_table import Answer, SqlTable
-from rp_module.telemetry import series
-from rp_module.telemetry.counters import read_counters
 
 _MOST_PROBLEMS = 5  # from one attempt, since attempts repeat
 
 
 @dataclass
 class _InForce:
+    """The rows of an SQL table that are published, and when to ask again."""
+
     answer: Answer
     confirmed: float  # when the database last gave it
     due: float
 
 
 class Publisher:
-    """Not thread-safe. Every `now` is `time.time()`, since a table's age outlives a restart."""
+    """Writes each generation of the policy, and refreshes its SQL tables. Not thread-safe.
 
-    def __init__(self, policy_path: Path, state_dir: Path, host: str = "kamailio") -> None:
+    Every `now` is `time.time()`, since a table's age outlives a restart.
+    """
+
+    def __init__(
+        self,
+        policy_path: Path,
+        state_dir: Path,
+        host: str = "kamailio",
+        running_generation: Callable[[], int] = lambda: 0,  # the server's; 0 before its first tick
+    ) -> None:
         self._path = policy_path
         self._host = host
-        self._state_dir = state_dir
+        self._running_generation = running_generation
         self._directory = PrivateDirectory(state_dir / DIRECTORY)
         self._last_good = LastGood(self._directory)
         self._policy: Policy | None = None
-        self._draft: Draft | None = None
+        self.draft: Draft | None = None  # what a successor needs to go on refreshing SQL tables
         self._tables: dict[SqlTable, _InForce] = {}
         # For each replaced generation that the server may still run: when its rows were confirmed.
         self._replaced: dict[int, dict[SqlTable, float]] = {}
@@ -58,18 +67,13 @@ class Publisher:
             raise GenerationError("nothing has been published yet")
         return self._policy
 
-    @property
-    def draft(self) -> Draft | None:
-        """What another publisher needs to go on refreshing the SQL tables."""
-        return self._draft
-
     def take_over(self, draft: Draft | None) -> None:
         """Go on from what is published. The files may have been edited since, and are not read."""
         self.generation, self._policy = open_generation(self._directory.path / CURRENT)
         # The last publisher may have been killed before it told the workers.
         with self._directory.locked():
             self._directory.overwrite(COUNTER, COUNTER_FORMAT.pack(self.generation))
-        self._draft = draft
+        self.draft = draft
         for table in draft.sql_tables if draft else ():
             if not (found := self._last_good.load(table)):
                 raise GenerationError(
@@ -103,8 +107,8 @@ class Publisher:
                     self._last_good.save(table, state.answer, now)
             self._last_good.keep_only(tables)
             self._write(policy)
-        # Without SQL nothing is compiled again, and a large user_table need not stay in memory.
-        self._draft = draft if tables else None
+        # Without SQL nothing is compiled again, and a large table of users need not stay in memory.
+        self.draft = draft if tables else None
         self._tables, self._problems = tables, problems
         return self.generation
 
@@ -135,15 +139,8 @@ class Publisher:
     def _confirmed(self) -> dict[SqlTable, float]:
         return {table: state.confirmed for table, state in self._tables.items()}
 
-    def _running_generation(self) -> int:
-        """0 before the timer's first run."""
-        try:
-            return int(read_counters(self._state_dir).get(series.GENERATION, 0))
-        except FileNotFoundError:
-            return 0
-
     def _refresh(self, table: SqlTable, now: float) -> None:
-        assert self._draft
+        assert self.draft
         old = self._tables[table]
         new = _read(table, old, now)
         if new.answer.digest() == old.answer.digest():
@@ -151,7 +148,7 @@ class Publisher:
                 self._last_good.confirm(table, now)
                 old.confirmed = now
                 return
-        policy = _complete(self._draft, {**self._tables, table: new})
+        policy = _complete(self.draft, {**self._tables, table: new})
         with self._directory.locked():
             self._last_good.save(table, new.answer, now)
             self._write(policy)

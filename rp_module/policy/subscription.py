@@ -7,9 +7,7 @@ from rp_module.policy.model import Policy
 
 
 class Subscription:
-    """Survives a fork. Raises `GenerationError` if nothing has been published yet."""
-
-    __slots__ = ("_counter", "_path", "_policy", "_seen", "generation")
+    """Follows the published policy, across forks. Raises `GenerationError` if there is none."""
 
     def __init__(self, state_dir: Path) -> None:
         directory = state_dir.absolute() / DIRECTORY

@@ -67,7 +67,7 @@ def pack_users(
 
 
 class UserIndex:
-    """A `Users`, over what `pack_users` made."""
+    """A policy's users, read from the buffer that `pack_users` made."""
 
     def __init__(self, buffer: bytes | memoryview) -> None:
         self.buffer = memoryview(buffer)
@@ -89,6 +89,7 @@ class UserIndex:
         return len(self._entries)
 
     def find(self, identities: Sequence[Uri]) -> User | None:
+        """The most specific entry for any of a caller's identities."""
         best, user = -1, None
         for identity in identities:
             for specificity, key in candidates(identity, self._lengths, self._has_hosts):

@@ -18,6 +18,8 @@ def well_formed(text: str) -> str:
 
 @dataclass(frozen=True)
 class Vocabulary:
+    """The namespaces and r-values that one policy may mention."""
+
     namespaces: Mapping[str, Namespace]
     levels: Mapping[str, Level] = field(default_factory=dict)
 

@@ -17,7 +17,7 @@ Node: TypeAlias = "MappingNode | ListNode | str | None"
 
 
 class MappingNode(dict[str, Any]):
-    __slots__ = ("lines", "pruned")
+    """A YAML mapping, with the line of each key."""
 
     def __init__(self) -> None:
         self.lines: dict[str, int] = {}
@@ -25,7 +25,7 @@ class MappingNode(dict[str, Any]):
 
 
 class ListNode(list[Any]):
-    __slots__ = ("lines", "pruned")
+    """A YAML list, with the line of each item."""
 
     def __init__(self) -> None:
         self.lines: list[int] = []

@@ -10,7 +10,7 @@ from typing import Any
 
 
 class Forked:
-    """The work returns plain data, and is killed if it takes more than `seconds`."""
+    """A child at work. It returns plain data, and is killed after `seconds`."""
 
     def __init__(self, work: Callable[[], Any], seconds: int) -> None:
         self._pipe, writer = os.pipe()

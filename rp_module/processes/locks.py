@@ -6,7 +6,7 @@ from typing import Self
 
 
 class ProcessLock:
-    """Make it before the fork."""
+    """One lock for all processes. Make it before the fork."""
 
     def __init__(self) -> None:
         self._file = os.memfd_create("rp-lock")

@@ -8,6 +8,8 @@ Algorithm = Literal["preemption", "queue"]
 
 @dataclass(frozen=True, slots=True)
 class Namespace:
+    """A set of priority levels, and whether its calls preempt or queue."""
+
     name: str
     levels: tuple[str, ...]  # lowest first
     algorithm: Algorithm

@@ -18,7 +18,7 @@ def is_callback_mark(priority_line: str) -> bool:
 
 
 def has_callback_mark(message: Message) -> bool:
-    return "priority" in message.fields and any(map(is_callback_mark, message.fields["priority"]))
+    return any(map(is_callback_mark, message.fields.get("priority", ())))
 
 
 def claims_callback(message: Message) -> bool:
@@ -28,15 +28,9 @@ def claims_callback(message: Message) -> bool:
 
 
 def requires_priority(message: Message) -> bool:
-    return "require" in message.fields and OPTION_TAG in map(
-        str.strip, message.joined("require").lower().split(",")
-    )
+    return OPTION_TAG in map(str.strip, message.joined("require").lower().split(","))
 
 
 def asserted_uris(field: str) -> tuple[Uri, ...]:
-    uris: tuple[Uri, ...] = ()
-    for address in split_addresses(field)[:_MOST_ASSERTED] if "," in field else (field,):
-        uri = parse_uri(address_uri(address))
-        if uri.scheme:
-            uris += (uri,)
-    return uris
+    addresses = split_addresses(field)[:_MOST_ASSERTED] if "," in field else [field]
+    return tuple(uri for address in addresses if (uri := parse_uri(address_uri(address))).scheme)

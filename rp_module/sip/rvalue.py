@@ -13,6 +13,8 @@ R_VALUE = re.compile(rf"({TOKEN_NODOT.pattern})\.{TOKEN_NODOT.pattern}")
 
 
 class Marking(NamedTuple):
+    """A message's r-values, sorted into well-formed and malformed."""
+
     spellings: dict[str, str]  # each well-formed r-value, in lower case, to its text as sent
     malformed: tuple[str, ...]
 
@@ -27,19 +29,11 @@ def parse_marking(field: str, listed: Container[str]) -> Marking:
     if len(items) > MOST_VALUES:
         return Marking({}, tuple(items))
     spellings: dict[str, str] = {}
-    malformed: tuple[str, ...] = ()
-    held: set[str] = set()
-    contested: set[str] = set()
-    for item in items:
-        if not (match := R_VALUE.fullmatch(item)):
-            malformed += (item,)
-        elif (value := item.lower()) not in spellings:
-            spellings[value] = item
-            if (namespace := match[1].lower()) in listed:
-                if namespace in held:
-                    contested.add(namespace)
-                held.add(namespace)
-    if contested:
-        rivals = [value for value in spellings if namespace_of(value) in contested]
-        malformed += tuple(map(spellings.pop, rivals))
-    return Marking(spellings, malformed)
+    for item in filter(R_VALUE.fullmatch, items):
+        spellings.setdefault(item.lower(), item)
+    malformed = [item for item in items if not R_VALUE.fullmatch(item)]
+    namespaces = [namespace_of(value) for value in spellings]
+    for value, namespace in zip(list(spellings), namespaces, strict=True):
+        if namespace in listed and namespaces.count(namespace) > 1:
+            malformed.append(spellings.pop(value))
+    return Marking(spellings, tuple(malformed))

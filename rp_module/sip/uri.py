@@ -1,6 +1,7 @@
 """SIP, tel and service URIs, and the identities and numbers in them."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -8,12 +9,6 @@ from urllib.parse import unquote
 _SIP_URI = re.compile(
     r"(sips?):(?:([^@\s]*)@)?(\[[0-9a-f:.]+\]|[a-z0-9._-]+)(?::([0-9]{1,5}))?(;[^?\s]*)?(?:\?\S*)?",
     re.IGNORECASE | re.ASCII,
-)
-# The everyday forms, in which nothing is to be unescaped, lowered or taken out.
-_PLAIN_URI = re.compile(
-    r"tel:(\+?[0-9]++)|sip:((\+?[0-9]++)|[A-Za-z][\w.+-]*+)@([a-z0-9._-]++)"
-    r"(?::([0-9]{1,5}))?(;[^?\s]*+)?",
-    re.ASCII,
 )
 # visual-separator = "-" / "." / "(" / ")" (RFC 3966), and the space that people type
 _SEPARATORS = str.maketrans("", "", "-.() ")
@@ -30,6 +25,8 @@ _TAG = re.compile(r";\s*tag\s*=\s*([^;\s]+)", re.IGNORECASE | re.ASCII)
 
 
 class Uri(NamedTuple):
+    """The parts of a SIP or tel URI."""
+
     scheme: str  # sip, sips or tel; empty for any other URI
     user: str = ""  # unescaped, without password or telephone parameters
     host: str = ""  # lower case, IPv6 in brackets
@@ -59,21 +56,8 @@ def parse_number(text: str) -> str:
     return number if _NUMBER.fullmatch(number) else ""
 
 
+@lru_cache(maxsize=32)  # routes and next hops recur in every call; few, as a URI may be long
 def parse_uri(text: str) -> Uri:
-    plain = _PLAIN_URI.fullmatch(text)
-    if plain is None:
-        return parse_any_uri(text)
-    tel, user, number, host, port, parameters = plain.groups("")
-    # A named tuple's own constructor would take as long as the match.
-    if tel:
-        return tuple.__new__(Uri, ("tel", tel, "", None, "", tel, ""))
-    return tuple.__new__(
-        Uri, ("sip", user, host, int(port) if port else None, parameters, number, "")
-    )
-
-
-def parse_any_uri(text: str) -> Uri:
-    """`parse_uri` without its shortcut."""
     if match := _SIP_URI.fullmatch(text):
         scheme, userinfo, host, port, parameters = match.groups("")
         userinfo = userinfo.partition(":")[0]
@@ -88,13 +72,13 @@ def parse_any_uri(text: str) -> Uri:
         after = f";{telephone_parameters.lower()}".partition(";phone-context=")[2]
         context = parse_number(unquote(after.partition(";")[0]))
     return Uri(
-        scheme.lower(),
-        unquote(subscriber if number else userinfo, errors="surrogateescape"),
-        host.lower(),
-        int(port) if port else None,
-        parameters,
-        number,
-        context if context[:1] == "+" else "",
+        scheme=scheme.lower(),
+        user=unquote(subscriber if number else userinfo, errors="surrogateescape"),
+        host=host.lower(),
+        port=int(port) if port else None,
+        parameters=parameters,
+        number=number,
+        context=context if context[:1] == "+" else "",
     )
 
 

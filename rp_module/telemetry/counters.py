@@ -27,7 +27,7 @@ _TENTATIVE_SECONDS = 1.0
 
 
 class Counters:
-    """Never raises: a count that cannot be stored is dropped, so that it costs no call its rank."""
+    """One process's counts. It never raises, so a lost count costs no call its rank."""
 
     def __init__(self, state_dir: Path) -> None:
         self._path = state_dir / _DIRECTORY / f"{os.getpid()}-{time.time_ns()}"

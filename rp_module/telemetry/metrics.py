@@ -1,6 +1,6 @@
 """The Prometheus metrics, put together for each scrape from the workers' counts and the ledger."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, get_args
 
 from prometheus_client.core import (
@@ -22,12 +22,14 @@ _VALUE = ("namespace", "priority")
 
 
 class Readings(NamedTuple):
+    """All that one scrape or status report is made from."""
+
     policy: Policy
-    counts: Mapping[Series, float]
-    pools: list[PoolView]
     cluster: ClusterState | None
-    table_ages: Mapping[str, float]
-    timer_age: float
+    counts: Mapping[Series, float] = {}
+    pools: Sequence[PoolView] = ()
+    table_ages: Mapping[str, float] = {}
+    timer_age: float = 0.0
     reload_failing: bool = False
 
 
@@ -79,7 +81,7 @@ def families(readings: Readings) -> Iterator[Metric]:
     yield from _health(readings)
 
 
-def _pool_gauges(pools: list[PoolView], values: list[tuple[str, str]]) -> Iterator[Metric]:
+def _pool_gauges(pools: Sequence[PoolView], values: list[tuple[str, str]]) -> Iterator[Metric]:
     labels = ("pool", *_VALUE)
     sessions = GaugeMetricFamily("rp_sessions", "Calls that hold a place.", labels=labels)
     waiting = GaugeMetricFamily("rp_queue_length", "Calls that wait for a place.", labels=labels)

@@ -56,10 +56,12 @@ class Stage(IntEnum):
 
     @property
     def state(self) -> CallState:
-        return _STATES.get(self, CallState.WAITING)
+        return _STATES[self]
 
 
-_STATES = {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
+_STAGES = tuple(Stage)  # by number
+_STATES = dict.fromkeys(Stage, CallState.WAITING)
+_STATES |= {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
 
 
 class Phase(IntEnum):
@@ -99,8 +101,8 @@ class Entry:
 
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
-        claim, stage, *rest = marshal.loads(encoded)
-        return cls(Claim._make(claim), Stage(stage), *rest)
+        claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
+        return cls(Claim._make(claim), _STAGES[stage], since, handle, serial, deadline, alarm)
 
     def session(self) -> Session:
         return Session(self.claim, self.stage.state, self.since, self.handle)

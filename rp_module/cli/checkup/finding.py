@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple
 
 
 class Finding(NamedTuple):
+    """One line of `rpctl doctor`'s report, with its remedy."""
+
     level: Literal["ok", "warning", "fault"]
     text: str
     remedy: str = ""

@@ -13,6 +13,8 @@ from rp_module.policy.model import Policy
 
 
 class RequiredCall(NamedTuple):
+    """A route of the module that the operator's cfg must call."""
+
     route: str
     callers: tuple[str, ...]  # the kinds of unnamed route, of which one must lead to it
     harm: str
@@ -20,6 +22,8 @@ class RequiredCall(NamedTuple):
 
 
 class Timer(NamedTuple):
+    """A timer of the server that must outlast one of the policy."""
+
     module: str
     parameter: str
     default: int

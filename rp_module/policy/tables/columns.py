@@ -17,6 +17,8 @@ _BARE_NUMBERS = re.compile(r"[0-9*#]+(?:\s+[0-9*#]+)+")
 
 
 class Columns(NamedTuple):
+    """Where each known column stands in a row."""
+
     id: int
     allow: int
     default: int | None
@@ -25,6 +27,8 @@ class Columns(NamedTuple):
 
 
 class Table(NamedTuple):
+    """The rows of a CSV file or of a query, not yet checked."""
+
     name: str
     columns: Columns
     rows: Iterable[tuple[int, Sequence[str]]]  # each after its number

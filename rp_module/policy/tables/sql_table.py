@@ -70,6 +70,8 @@ def _is_supported(url: "URL") -> bool:
 
 @dataclass(frozen=True)
 class SqlTable:
+    """A query for users, and the database that answers it."""
+
     name: str  # the kind of database and the position in `tables`: safe as a label
     url: "URL" = field(repr=False)
     query: str

@@ -15,6 +15,8 @@ Progress = Callable[[str, int, int], None]  # a table's name, rows done, rows in
 
 
 class UserTable:
+    """The users gathered so far, from which a `UserIndex` is packed."""
+
     def __init__(self, vocabulary: Vocabulary) -> None:
         self.vocabulary = vocabulary
         self._entries: dict[str, int] = {}

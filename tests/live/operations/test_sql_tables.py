@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from rp_module.keeper.keeper import running_generation
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.publisher import Publisher
@@ -41,7 +42,8 @@ def policy_file(directory, url, query=QUERY):
 
 
 def started(directory, database):
-    publisher = Publisher(policy_file(directory, database.url), directory / "state", "kamailio")
+    path, state = policy_file(directory, database.url), directory / "state"
+    publisher = Publisher(path, state, "kamailio", lambda: running_generation(state))
     publisher.publish()
     return publisher
 

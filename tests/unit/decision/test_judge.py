@@ -61,7 +61,7 @@ def request(source, marks="", uri="sip:bob@example.com", user="", method="INVITE
         (request(STRICT, asserted=f"<{PSAP}>", callback_mark=True), "accepted", ("esnet.0",)),
     ],
 )
-def test_rulings(judge, sent, outcome, values):
+def test_decisions(judge, sent, outcome, values):
     decision = judge.decide(sent)
     assert (decision.outcome, decision.values) == (outcome, values)
 

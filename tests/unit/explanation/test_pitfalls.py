@@ -5,8 +5,8 @@ import re
 import pytest
 
 from rp_module.shipped import SHIPPED
+from tests.unit.cli.test_policy_commands import rpctl
 from tests.unit.policy.policies import HEAD, load, write
-from tests.unit.policy.test_commands import rpctl
 
 WITHOUT_ESNET = "version: 1\nnamespaces: [dsn, ets]\n"
 ESNET_LOW = "version: 1\nnamespaces: [dsn, esnet]\n"

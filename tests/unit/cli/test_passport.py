@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from rp_module.cli.main import main
+from tests.live.certificate_server import CertificateServer
 from tests.unit.passport.rfc_examples import RFC_8224, RFC_8225, RFC_8443
 from tests.unit.passport.tokens import CALLEE, CALLER, claims, identity
 from tests.unit.passport.trust import CA, NOW, SIGNER
@@ -15,6 +16,12 @@ PARTIES = ["--from", f"+{CALLER}", "--to", f"sip:+{CALLEE}@example.com"]
 def rpctl(*arguments, stdin=None):
     arguments = ["passport", *map(str, arguments)]
     return CliRunner().invoke(main, arguments, input=stdin, catch_exceptions=False)
+
+
+@pytest.fixture
+def server():
+    with CertificateServer() as running:
+        yield running
 
 
 @pytest.fixture
