@@ -39,5 +39,13 @@ def false_passport() -> str:
     """In that signer's name, with another key."""
     forger = Signer(Signing(make_signer(_ca()).key_pem, _X5U, frozenset({"ets"})))
     caller, callee = parse_uri("sip:caller@example.com"), f"tel:{CALLEE}"
-    call = Call((caller,), parse_uri(callee), callee, callee, False, frozenset({"ets.0"}), False)
+    call = Call(
+        origins=(caller,),
+        to=parse_uri(callee),
+        to_text=callee,
+        request_uri=callee,
+        emergency=False,
+        values=frozenset({"ets.0"}),
+        callback_mark=False,
+    )
     return f"Identity: {forger.sign(['ets.0'], call, False, time.time())}\r\n"

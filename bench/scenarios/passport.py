@@ -64,4 +64,12 @@ def measure(options: Options) -> Iterator[Figure]:
 
 def _call(number: int) -> Call:
     caller, callee = f"tel:+1202{number:07}", f"tel:+1303{number:07}"
-    return Call((parse_uri(caller),), parse_uri(callee), callee, callee, False, _VALUES, False)
+    return Call(
+        origins=(parse_uri(caller),),
+        to=parse_uri(callee),
+        to_text=callee,
+        request_uri=callee,
+        emergency=False,
+        values=_VALUES,
+        callback_mark=False,
+    )

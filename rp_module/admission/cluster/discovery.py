@@ -13,21 +13,18 @@ _PATIENCE = 0.5  # for each server tried
 _MOST_SECONDS = 8
 
 
-class ServerSearch:
+class ServerSearch(Forked):
     """One search for the server to use, in a child process."""
 
     def __init__(self, address: Address) -> None:
         try:
-            self._child = Forked(lambda: _find(address), _MOST_SECONDS)
+            super().__init__(lambda: _find(address), _MOST_SECONDS)
         except OSError as error:
             raise OutageError(f"cannot start a process to look for Redis: {error}") from None
 
-    def is_done(self) -> bool:
-        return self._child.is_done()
-
     def server(self) -> Server:
         """Waits for the search to end. Raises OutageError."""
-        found: Server | str | None = self._child.result()
+        found: Server | str | None = self.result()
         if found is None or isinstance(found, str):
             raise OutageError(found or "the search for Redis took too long")
         return found
@@ -37,12 +34,9 @@ class ServerSearch:
             while not self.is_done():
                 yield
         except GeneratorExit:
-            self.abandon()
+            self.kill()
             raise
         return self.server()
-
-    def abandon(self) -> None:
-        self._child.kill()
 
 
 def _find(address: Address) -> Server | str:

@@ -182,7 +182,7 @@ class Member:
                     search = ServerSearch(self._address)
         finally:
             if search is not None:
-                search.abandon()
+                search.kill()
 
     def _check_master(self, search: ServerSearch) -> None:
         try:

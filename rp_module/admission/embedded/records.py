@@ -96,8 +96,10 @@ class Entry:
     alarm: float = NEVER  # when it is next looked at; never later than the deadline
 
     def encode(self) -> bytes:
-        rest = self.since, self.handle, self.serial, self.deadline, self.alarm
-        return marshal.dumps((tuple(self.claim), int(self.stage), *rest))
+        claim, stage = tuple(self.claim), int(self.stage)  # marshal takes no subclass
+        return marshal.dumps(
+            (claim, stage, self.since, self.handle, self.serial, self.deadline, self.alarm)
+        )
 
     @classmethod
     def decode(cls, encoded: bytes) -> Self:

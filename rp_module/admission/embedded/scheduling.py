@@ -19,12 +19,13 @@ class Placement(NamedTuple):
     displaced: Sequence[IndexedCall] = ()  # the victims, or the call pushed out of a full queue
 
 
+_ADMITTED = Placement(Admission.ADMITTED)
 _FULL = Placement(Admission.FULL)
 
 
 def schedule(tables: Tables, pool: PoolRules, claim: Claim) -> Placement:
     if has_room(tables, pool, claim, claim.units):
-        return Placement(Admission.ADMITTED)
+        return _ADMITTED
     if not can_ever_fit(pool, claim):
         return _FULL
     if claim.protected and pool.emergency == "preempt":

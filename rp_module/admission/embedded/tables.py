@@ -138,7 +138,7 @@ class Tables:
             self.txn.put(_journal_key(entry), b"", overwrite=False)
 
     def _index(self, entry: Entry, instance: bytes, sign: int) -> None:
-        claim = entry.claim
+        claim, kind = entry.claim, kind_of(entry.claim)
         if entry.stage == Stage.QUEUED:
             index, order = records.QUEUE, NUMBER.pack(entry.serial)
         elif claim.protected:
@@ -146,11 +146,11 @@ class Tables:
         else:
             answered = b"\1" if entry.stage == Stage.ANSWERED else b"\0"
             index, order = records.VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
-        key = b"%b%b%b\0%b" % (index, instance, kind_of(claim).encode(), order)
+        key = b"%b%b%b\0%b" % (index, instance, kind.encode(), order)
         if sign > 0:
             self.txn.put(key, marshal.dumps((claim.units, claim.key)))
             if claim.protected:
-                indexed = (order, kind_of(claim), claim.units, claim.key)
+                indexed = (order, kind, claim.units, claim.key)
                 self.txn.put(records.PROTECTED + instance + order, marshal.dumps(indexed))
         else:
             self.txn.delete(key)
