@@ -96,7 +96,7 @@ class Entry:
     alarm: float = NEVER  # when it is next looked at; never later than the deadline
 
     def encode(self) -> bytes:
-        claim, stage = tuple(self.claim), int(self.stage)  # marshal takes no subclass
+        claim, stage = self.claim[:], int(self.stage)  # marshal takes no subclass
         return marshal.dumps(
             (claim, stage, self.since, self.handle, self.serial, self.deadline, self.alarm)
         )
