@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rp_module.policy.generation import GenerationError
-from rp_module.proxy.entry import Engine
 from rp_module.proxy.host import Host
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.shortcuts import ShortcutHost
@@ -23,16 +22,16 @@ class Settings(NamedTuple):
     subscribers: str = ""
 
 
-def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = None) -> Engine:
+def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = None) -> Runtime:
     """Ends the process, with the reason in the server's log, if the module cannot run."""
     state_dir = Path(settings.state_dir)
     try:
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
-            engine = Engine(Runtime(host, state_dir, shortcut_host, not settings.keeper))
+            runtime = Runtime(host, state_dir, shortcut_host, whole_proxy=not settings.keeper)
             # Otherwise each worker's collector would copy every page that they share.
             gc.freeze()
-            return engine
+            return runtime
     except (OSError, GenerationError) as error:
         problem = f"cannot start: {error}; run rpctl doctor"
     for line in problem.splitlines():

@@ -1,12 +1,18 @@
-"""Short messages from the workers to the timer process."""
+"""Queues between the server's processes. Make each before the fork."""
 
 import json
 import os
+import pickle
 import select
+import socket
+from contextlib import suppress
+
+_LARGEST_JOB = 1 << 18
+_JOB_BUFFER = 4 << 20
 
 
-class Inbox:
-    """Make it before the fork."""
+class MessageQueue:
+    """Many short messages, from any process to one."""
 
     def __init__(self) -> None:
         self._reader, self._writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
@@ -33,3 +39,24 @@ class Inbox:
             return []
         *lines, self._unfinished = (self._unfinished + os.read(self._reader, 1 << 16)).split(b"\n")
         return [json.loads(line) for line in lines]
+
+
+class JobQueue:
+    """Objects of any size, each for whichever process asks first."""
+
+    def __init__(self) -> None:
+        kind = socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK
+        self._reader, self._writer = socket.socketpair(socket.AF_UNIX, kind)
+        self._writer.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _JOB_BUFFER)
+
+    def post(self, job: object) -> bool:
+        """False if too many are waiting."""
+        with suppress(OSError):
+            return bool(self._writer.send(pickle.dumps(job)))
+        return False
+
+    def take(self) -> object:
+        """None if there is none."""
+        with suppress(BlockingIOError):
+            return pickle.loads(self._reader.recv(_LARGEST_JOB))
+        return None

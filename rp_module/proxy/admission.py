@@ -1,114 +1,149 @@
-"""Asks the ledger for a call's place, and has it relayed, held or refused accordingly."""
+"""Asks the ledger for a call's place, and has its INVITE relayed, suspended or refused."""
 
 from rp_module.admission.ledger import Admission, Claim
+from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of
-from rp_module.calls.states import CallState
-from rp_module.proxy.call_store import Places, units_of
-from rp_module.proxy.holding import Holding
+from rp_module.calls.record import pack
+from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
+from rp_module.proxy import accounting, call_store, relay, suspension
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
-from rp_module.proxy.plan import Plan
-from rp_module.proxy.relay import Relaying
-from rp_module.proxy.responses import no_room
+from rp_module.proxy.plan import Plan, Reservation
+from rp_module.proxy.replies import LOOP_DETECTED, TIMED_OUT, Reply, no_room
 from rp_module.proxy.runtime import Runtime
-from rp_module.proxy.transactions import Note, transaction_key
+from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
 
 
-class Admitting:
-    def __init__(
-        self, runtime: Runtime, places: Places, holding: Holding, relaying: Relaying
-    ) -> None:
-        self._runtime = runtime
-        self._host = runtime.host
-        self._places = places
-        self._holding = holding
-        self._relaying = relaying
+def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
+    if plan.missing_certificate:
+        return act(runtime, message, plan, CallState.ARRIVED, CallEvent.CERTIFICATE_MISSING)
+    if not plan.reservation:
+        return relay.relay(runtime, message, plan)
+    try:
+        claim = _claim(runtime, message, plan, plan.reservation)
+        event = _ask_ledger(runtime, claim, may_wait=plan.state is not CallState.RINGING)
+        return act(runtime, message, plan, CallState.ARRIVED, event, claim)
+    except Exception as error:
+        runtime.fail("admission", error)
+        return act(runtime, message, plan, CallState.ARRIVED, CallEvent.LEDGER_ERROR)
 
-    def admit(self, message: Message, plan: Plan) -> Next:
-        try:
-            return self._admit(message, plan)
-        except Exception as error:
-            self._runtime.fail("admission", error)
-            return self.without_place(message, plan)
 
-    def _admit(self, message: Message, plan: Plan) -> Next:
-        runtime, host, policy = self._runtime, self._host, self._runtime.policy
-        pool = policy.pools.get(plan.pool)
-        dialog = Dialog.of_invite(message, host.flow(), host.transaction())._replace(
-            per_call_values=",".join(plan.granted) if plan.per_call else "",
-            protection=plan.protection,
-        )
-        claim = Claim(
-            call_key_of(message),
-            ascii(dialog.call_id[:100])[1:-1][:200],
-            plan.pool if pool else "",
-            plan.callee,
-            plan.value,
-            (units_of(message, pool) or pool.cost.get("audio", 1)) if pool else 1,
-            plan.emergency or plan.callback,
-            plan.callers,
-            dialog.pack(),
-        )
-        now = runtime.ledger.now()
-        deadline = now + policy.sessions.ring_timeout
-        verdict = runtime.ledger.admit(
-            claim, now, deadline, may_wait=plan.stage == "judged" or bool(plan.labels)
-        )
-        if verdict is Admission.KNOWN:
-            state = self._places.join(claim, dialog, deadline)
-            if state is None:
-                return self._admit(message, plan)
-            if state is not CallState.RINGING and not policy.monitor:
-                # Two calls must not share one place.
-                runtime.count_settled(plan, "blocked")
-                host.reply(482, "Loop Detected", "", stateful=True)
-                return Next.STOP
-        elif verdict is Admission.FULL:
-            if plan.callers:  # it never got through, which is all the more reason to call back
-                runtime.ledger.note_emergency_contact(plan.callers, now)
-            return self.refuse(message, plan, "blocked")
-        elif verdict is not Admission.ADMITTED:
-            if policy.monitor:
-                what = "would be queued" if verdict is Admission.QUEUE else "would preempt"
-                runtime.log.write("notice", what, call_id=dialog.call_id, given=plan.value)
-                return self._relaying.send(message, plan.outside_the_ledger())
-            return self._holding.for_place(message, plan, claim, now)
-        self.note_place(message, plan)
-        return self._relaying.send(message, plan)
-
-    def refuse(self, message: Message, plan: Plan, outcome: str) -> Next:
-        runtime = self._runtime
-        runtime.count_settled(plan, outcome)
-        runtime.log.write(
-            "warning" if plan.protection else "notice",
-            f"would be {outcome}" if runtime.policy.monitor else outcome,
-            call_id=message.first("call-id"),
-            asked=message.joined("resource-priority"),
-            given=plan.value,
-            reason=f"no room in pool {plan.pool}",
-            **({"kind": plan.protection} if plan.protection else {}),
-        )
-        if runtime.policy.monitor:
-            return self._relaying.send(message, plan.outside_the_ledger()._replace(labels=()))
-        answer = no_room(runtime.policy.pools.get(plan.pool))
-        if outcome == "timeout":
-            answer = 408, "Request Timeout", ""
-        self._host.reply(*answer, stateful=True)
-        return Next.STOP
-
-    def note_place(self, message: Message, plan: Plan) -> None:
+def act(
+    runtime: Runtime,
+    message: Message,
+    plan: Plan,
+    state: CallState,
+    event: CallEvent,
+    claim: Claim | None = None,
+) -> Next:
+    """Do what the table says to an INVITE that is in hand, on its arrival or after its wait."""
+    (action,) = TRANSITIONS[state][event].actions
+    if action is Action.RELAY:
         if plan.pool:
-            note = Note(",".join(plan.granted), plan.peer, plan.pool)
-            self._runtime.transactions.put(transaction_key(message), note)
+            granted = ",".join(plan.priority.values)
+            record = TransactionRecord(granted=granted, peer=plan.upstream_peer, pool=plan.pool)
+            runtime.transactions.put(transaction_key(message), record)
+        return relay.relay(runtime, message, plan)
+    match action:
+        case Action.RELAY_UNMARKED:
+            return relay.relay(runtime, message, _unmarked(runtime, plan))
+        case Action.SUSPEND if claim and not runtime.policy.monitor:
+            suspension.wait_for_place(runtime, message, plan, claim)
+        case Action.SUSPEND:
+            return relay.relay(runtime, message, plan._replace(reservation=None))
+        case Action.FETCH_CERTIFICATE:
+            suspension.wait_for_certificate(runtime, message, plan)
+        case Action.REPLY_NO_ROOM:
+            reply = no_room(runtime.policy.pools.get(plan.pool))
+            return _refuse(runtime, message, plan, "blocked", reply)
+        case Action.REPLY_408:
+            return _refuse(runtime, message, plan, "timeout", TIMED_OUT)
+        case Action.REPLY_482:
+            accounting.count_settled(runtime, plan, "blocked")
+            runtime.host.reply(*LOOP_DETECTED, stateful=True)
+        case Action.REPLY_487:
+            relay.give_up(runtime, message, plan)
+    return Next.STOP
 
-    def without_place(self, message: Message, plan: Plan) -> Next:
-        return self._relaying.send(message, self._without_priority(plan))
 
-    def _without_priority(self, plan: Plan) -> Plan:
-        plan = plan.outside_the_ledger()
-        if plan.emergency or plan.stage == "sent" or self._runtime.policy.monitor:
-            return plan
-        self._host.remove_header(HEADER)
-        count = (*plan.labels[:2], "stripped") if plan.labels and plan.granted else plan.labels
-        return plan._replace(granted=(), marks=(), per_branch=False, signs=False, labels=count)
+def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservation) -> Claim:
+    host, priority, pool = runtime.host, plan.priority, runtime.policy.pools.get(plan.pool)
+    dialog = Dialog.of_invite(message, host.flow(), host.transaction())._replace(
+        per_call_values=priority.values if priority.per_call else (),
+        emergency_kind=priority.emergency_kind,
+    )
+    return Claim(
+        key=call_key_of(message),
+        call_id=ascii(dialog.call_id[:100])[1:-1][:200],
+        pool=pool.name if pool else "",
+        callee=reservation.callee,
+        value=priority.highest,
+        units=(call_store.units_of(message, pool) or pool.cost.get("audio", 1)) if pool else 1,
+        protected=bool(priority.emergency_kind),
+        callers=reservation.callers,
+        data=pack(dialog),
+    )
+
+
+def _ask_ledger(runtime: Runtime, claim: Claim, may_wait: bool) -> CallEvent:
+    ledger, policy = runtime.ledger, runtime.policy
+    now = ledger.now()
+    admission = ledger.admit(claim, now, now + policy.sessions.ring_timeout, may_wait)
+    if admission is Admission.ADMITTED:
+        return CallEvent.ADMITTED
+    if admission is Admission.KNOWN:
+        return _join(runtime, claim) or _ask_ledger(runtime, claim, may_wait)
+    if admission is Admission.FULL:
+        if claim.callers:  # it never got through, which is all the more reason to call back
+            ledger.note_emergency_contact(claim.callers, now)
+        return CallEvent.REFUSED
+    if policy.monitor:
+        what = "would be queued" if admission is Admission.QUEUE else "would preempt"
+        call_id = runtime.host.message().first("call-id")
+        runtime.log.write("notice", what, call_id=call_id, given=claim.value)
+    return CallEvent.MUST_WAIT
+
+
+def _join(runtime: Runtime, claim: Claim) -> CallEvent | None:
+    """A further INVITE of a call in the ledger. None if it is to be admitted by itself."""
+    with runtime.call_lock(claim.key):
+        if not (known := call_store.get(runtime, claim.key)):
+            return None
+        known, event = join(known, call_store.call_of(claim, CallState.ARRIVED))
+        if event is CallEvent.DUPLICATE:  # two calls must not share one place
+            return CallEvent.ADMITTED if runtime.policy.monitor else event
+        shares = call_store.advance(runtime, known, event).actions and event is CallEvent.INVITE
+        return CallEvent.ADMITTED if shares else None
+
+
+def _refuse(runtime: Runtime, message: Message, plan: Plan, outcome: str, reply: Reply) -> Next:
+    kind = plan.priority.emergency_kind
+    plan = accounting.count_settled(runtime, plan, outcome)
+    runtime.log.write(
+        "warning" if kind else "notice",
+        accounting.log_event(runtime, outcome),
+        call_id=message.first("call-id"),
+        asked=message.joined("resource-priority"),
+        given=plan.priority.highest,
+        reason=f"no room in pool {plan.pool}",
+        **({"kind": kind} if kind else {}),
+    )
+    if runtime.policy.monitor:
+        return relay.relay(runtime, message, plan._replace(reservation=None))
+    runtime.host.reply(*reply, stateful=True)
+    return Next.STOP
+
+
+def _unmarked(runtime: Runtime, plan: Plan) -> Plan:
+    """Outside the pools, and without priority unless it is an emergency call."""
+    plan = plan._replace(reservation=None)
+    written = plan.state is CallState.RINGING and plan.edits_last
+    if plan.priority.emergency_kind == "emergency" or written or runtime.policy.monitor:
+        return plan
+    runtime.host.remove_header(HEADER)
+    plan = accounting.count_settled(runtime, plan, "stripped" if plan.priority.values else "")
+    return plan._replace(
+        priority=plan.priority._replace(values=()),
+        marks=plan.marks._replace(values=(), per_branch=False, signs=False),
+    )

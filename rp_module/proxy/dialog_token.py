@@ -25,7 +25,9 @@ _TOKEN = re.compile(
 _LONGEST_GRANT = 100  # the hosts' buffers for these parameters are small
 
 
-class Proof(NamedTuple):
+class Token(NamedTuple):
+    """A token that has been found true."""
+
     values: tuple[str, ...]
     in_ledger: bool
     format_1: bool
@@ -49,14 +51,14 @@ def make_token(secret: str, call_id: str, grant: str = "") -> str:
     return f"{token};rpg={grant}" if grant else token
 
 
-def read_token(secret: str, request: Message) -> Proof | None:
+def read_token(secret: str, request: Message) -> Token | None:
     call_id = request.first("call-id")
     for digest, grant, kind, in_hex in _TOKEN.findall(request.joined("route").lower())[:4]:
         if hmac.compare_digest(digest, _digest(secret, call_id, grant)):
             values = bytes.fromhex(in_hex).decode()
             # The last of a list that was cut short may read as another value.
             whole = values.split(",")[: -1 if len(values) == _LONGEST_GRANT else None]
-            return Proof(
+            return Token(
                 values=tuple(filter(None, whole)),
                 in_ledger=kind.startswith("s"),
                 format_1=kind in ("g", "s"),

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from rp_module.calls.dialog import LocalRequest
 from rp_module.decision.request import Sender
 from rp_module.overload.host import OverloadHost
 from rp_module.proxy.cfg_settings import CfgSettings
 from rp_module.sip.message import Message
-
-Severity = Literal["notice", "warning", "error"]
+from rp_module.telemetry.log import Severity as Severity
 
 
 class Next(IntEnum):
@@ -32,6 +31,8 @@ class Result(NamedTuple):
 
 
 class Host(Protocol):
+    """A server's process with a message in hand."""
+
     resumed_changes_last: bool  # whether changes to a resumed request outlast a failover
 
     def log(self, severity: Severity, line: str) -> None: ...
@@ -119,7 +120,7 @@ class Host(Protocol):
     def is_cancelled(self) -> bool: ...
 
     def relay(self) -> bool:
-        """A host that can only tell later says True, and calls `Engine.unsent` if it fails."""
+        """A host that can only tell later says True, and calls `relay_failed` if it fails."""
 
     def failure_is_the_hops(self) -> bool:
         """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
@@ -137,7 +138,7 @@ class TimerHost(OverloadHost, Protocol):
     drops_stray_answers: bool  # whether a 2xx that has no place is kept from the caller
 
     def resume(self, handle: str) -> None:
-        """Have `Engine.resumed` called with the held request in hand, if it is still open."""
+        """Have `initial_request.resume` called with the request in hand, if it is still open."""
 
     def send(self, request: LocalRequest) -> None: ...
 

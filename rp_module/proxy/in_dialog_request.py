@@ -1,151 +1,123 @@
-"""What follows an initial request: its responses, and the requests within its dialog."""
+"""A request within a dialog arrives, or a CANCEL."""
 
-from rp_module.decision.caller import find_peer
-from rp_module.decision.egress import response_values, towards
+from rp_module.calls.dialog import call_key_of
+from rp_module.calls.states import CallEvent, CallState
+from rp_module.decision.egress import towards
 from rp_module.decision.request import read_request
-from rp_module.policy.model import Peer
-from rp_module.proxy.call_store import Places
+from rp_module.proxy import accounting, call_store, marks
 from rp_module.proxy.credentials import believed_sender
-from rp_module.proxy.dialog_token import read_token
+from rp_module.proxy.dialog_token import Token, read_token
+from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
-from rp_module.proxy.marks import (
-    HEADER,
-    erase_hidden_marks,
-    peer_behind,
-    remove_unbelieved,
-    remove_unbelieved_from_response,
-    write_marks,
-)
 from rp_module.proxy.plan import Plan, dump_plan
-from rp_module.proxy.report import report
-from rp_module.proxy.responses import no_room
+from rp_module.proxy.replies import no_room
 from rp_module.proxy.runtime import Runtime
-from rp_module.proxy.transactions import Note, transaction_key
-from rp_module.sip.hidden import MARK_FIELDS
+from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
-from rp_module.sip.uri import uri_parameter
-
-_JUDGED = frozenset(MARK_FIELDS)
 
 
-class Sequels:
-    def __init__(self, runtime: Runtime, places: Places) -> None:
-        self._runtime = runtime
-        self._host = runtime.host
-        self._places = places
-
-    def request(self, message: Message) -> Next:
-        runtime, host = self._runtime, self._host
-        method = message.method
-        if method == "CANCEL":
-            self._places.cancelled(message)
-        if not self._erase_hidden_marks(message):
+@entry_point("request")
+def handle(runtime: Runtime, message: Message) -> Next:
+    host, method = runtime.host, message.method
+    if method == "CANCEL":
+        # A host may end a suspended request without running its failure route.
+        session = runtime.ledger.get(call_key_of(message))
+        if session and session.state is CallState.WAITING and session.handle:
+            call_store.end_invite(runtime, message, CallEvent.FAILURE)
+    if message.hides_marks:
+        accounting.log_hidden_marks(runtime, message)
+        if not (runtime.policy.monitor or marks.erase_hidden_marks(host, message)):
             if method != "ACK":
                 host.reply(400, "Ambiguous Header", "", stateful=False)
             return Next.STOP
-        marked = not _JUDGED.isdisjoint(message.fields)
-        if (method == "INVITE" or marked) and not self._judge(message):
-            return self._refuse(message)
-        if method == "NOTIFY" and (proof := read_token(runtime.secret, message)):
-            # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
-            host.add_record_route_parameters(proof.text)
-        if ";rpg=s" not in message.joined("route").lower():
-            return Next.GO_ON
-        try:
-            units_before = self._places.within_dialog(message)
-        except Exception as error:
-            runtime.fail("admission", error)
-            return Next.GO_ON
-        if units_before is None:
-            return self._refuse(message)
-        if units_before:
-            host.remember(dump_plan(Plan(units_before=units_before, stage="sent")))
-            host.watch(branches=False, failure=True)
+    if (method == "INVITE" or marks.has_marks(message)) and not _authorize(runtime, message):
+        return _refuse(runtime, message)
+    if method == "NOTIFY" and (token := read_token(runtime.secret, message)):
+        # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
+        host.add_record_route_parameters(token.text)
+    if ";rpg=s" not in message.joined("route").lower():
         return Next.GO_ON
-
-    def response(self, message: Message) -> Next:
-        runtime = self._runtime
-        if not self._erase_hidden_marks(message):
-            return Next.STOP
-        if not runtime.policy.monitor and not _JUDGED.isdisjoint(message.fields):
-            sender = find_peer(self._host.sender(), runtime.policy)
-            remove_unbelieved_from_response(self._host, message, sender)
-        if "resource-priority" in message.fields and not runtime.policy.monitor:
-            note = runtime.transactions.get(transaction_key(message, 1))
-            if note is None:
-                note = Note(",".join(runtime.shortcuts.granted()) if runtime.shortcuts else "")
-            upstream = runtime.egress_peers.get(note.peer) or self._upstream(message)
-            marks = message.joined("resource-priority")
-            values = response_values(marks, note.granted.split(","), upstream, runtime.policy)
-            if values is not None:
-                self._host.remove_header(HEADER)
-                write_marks(self._host, values)
-        method = message.first("cseq").upper()
-        record_route = message.joined("record-route").lower()
-        if ";rpriority=" in record_route and ";rpg=s" not in record_route:
-            return Next.GO_ON
-        if method.endswith("INVITE") and message.status < 200 and ";rpg=sx" in record_route:
-            self._places.rung(message)
-        if method.endswith(("INVITE", "UPDATE")) and 200 <= message.status < 300:
-            return Next.GO_ON if self._places.answered(message) else Next.STOP
-        if method.endswith("OPTIONS"):
-            self._places.probed(message)
+    try:
+        has_room = _advance_call(runtime, message)
+    except Exception as error:
+        runtime.fail("admission", error)
         return Next.GO_ON
+    return Next.GO_ON if has_room else _refuse(runtime, message)
 
-    def _erase_hidden_marks(self, message: Message) -> bool:
-        runtime = self._runtime
-        if not message.hides_marks:
-            return True
-        runtime.log.write(
-            "notice",
-            "would be malformed" if runtime.policy.monitor else "malformed",
-            call_id=message.first("call-id"),
-            reason="its line ends or header names are ambiguous, so all its marks are removed",
-        )
-        return runtime.policy.monitor or erase_hidden_marks(self._host, message)
 
-    def _judge(self, message: Message) -> bool:
-        """Remove what it may not carry. False for an INVITE that would slip past a pool."""
-        runtime, host = self._runtime, self._host
-        request = read_request(message, believed_sender(host, message), in_dialog=True)
-        if proof := read_token(runtime.secret, message):
-            request = request._replace(dialog_values=self._places.dialog_values(message, proof))
-        decision = runtime.judge.decide(request)
-        peer = decision.peer
-        note = Note(
-            ",".join(dict.fromkeys((*decision.granted, *(request.dialog_values or ())))),
-            peer.name if peer and peer.egress else "",
-        )
-        if runtime.transactions.put(transaction_key(message), note):
-            report(runtime, message, request, decision)
-        if not runtime.policy.monitor:
-            values = decision.values
-            if values and runtime.egress_peers:
-                values = towards(peer_behind(host.next_hop(), runtime.policy), values)
-            if decision.rewrites or values != decision.values:
-                host.remove_header(HEADER)
-                write_marks(host, values)
-            remove_unbelieved(host, message, decision)
-        return not (request.method == "INVITE" and decision.route and decision.route.pool)
+def _authorize(runtime: Runtime, message: Message) -> bool:
+    """Remove what it may not carry. False for an INVITE that would slip past a pool."""
+    host = runtime.host
+    request = read_request(message, believed_sender(host, message), in_dialog=True)
+    if token := read_token(runtime.secret, message):
+        request = request._replace(dialog_values=_dialog_values(runtime, message, token))
+    decision = runtime.judge.decide(request)
+    record = TransactionRecord(
+        granted=",".join(dict.fromkeys((*decision.granted, *(request.dialog_values or ())))),
+        peer=decision.peer.name if decision.peer and decision.peer.egress else "",
+    )
+    if runtime.transactions.put(transaction_key(message), record):
+        accounting.log_decision(runtime, message, request, decision)
+    if not runtime.policy.monitor:
+        values = decision.values
+        if values and runtime.egress_peers:
+            values = towards(marks.peer_behind(host.next_hop(), runtime.policy), values)
+        if decision.rewrites or values != decision.values:
+            host.remove_header(marks.HEADER)
+            marks.write_marks(host, values)
+        marks.remove_unbelieved(host, message, decision)
+    return not (request.method == "INVITE" and decision.route and decision.route.pool)
 
-    def _refuse(self, message: Message) -> Next:
-        """The call itself goes on, as it was (RFC 3261 section 14.1)."""
-        runtime = self._runtime
-        runtime.log.write(
-            "notice",
-            "would be blocked" if runtime.policy.monitor else "blocked",
-            call_id=message.first("call-id"),
-            reason="a request within a dialog needs units that it does not hold",
-        )
-        if runtime.policy.monitor:
-            return Next.GO_ON
-        self._host.reply(*no_room(None), stateful=True)
-        return Next.STOP
 
-    def _upstream(self, response: Message) -> Peer | None:
-        vias = response.joined("via").split(",")
-        if len(vias) < 2 or not self._runtime.egress_peers:
-            return None
-        sent_by = "".join(vias[1].partition(";")[0].split()[-1:])
-        host = sent_by if sent_by.endswith("]") else sent_by.rpartition(":")[0] or sent_by
-        return self._runtime.policy.peers.at_address(uri_parameter(vias[1], "received") or host)
+def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[str, ...]:
+    """What a request may carry for the sake of the dialog that its token names."""
+    doubtful = runtime.per_call_values.intersection(token.values) if token.format_1 else set()
+    values = tuple(value for value in token.values if value not in doubtful)
+    if not token.in_ledger:
+        return values
+    if not (found := call_store.find(runtime, request)):
+        return ()
+    host, (call, from_caller) = runtime.host, found
+    per_call = (*call.dialog.per_call_values, *(doubtful if call.value in doubtful else ()))
+    if per_call and call.dialog.carries(request, from_caller, host.request_uri(), host.next_hop()):
+        return values + per_call
+    return values
+
+
+def _advance_call(runtime: Runtime, request: Message) -> bool:
+    """False if it asks for more units than the call's pool has free."""
+    if not (found := call_store.find(runtime, request)):
+        return True
+    call, from_caller = found
+    if request.method == "BYE":
+        call_store.advance(runtime, call, CallEvent.BYE)
+        return True
+    if request.method == "ACK":
+        if call_store.advance(runtime, call, CallEvent.ACK).actions:
+            call_store.resize_to_answer(runtime, call, request)
+        return True
+    call = call._replace(dialog=call.dialog.after(request, from_caller))
+    call_store.advance(runtime, call, CallEvent.REQUEST)
+    units = call_store.units_of(request, runtime.policy.pools.get(call.pool))
+    if units <= call.units:
+        return True
+    if not runtime.ledger.resize(call.key, units, runtime.ledger.now()):
+        return False
+    # If the request fails, the call goes back to the units that it had.
+    runtime.host.remember(dump_plan(Plan(state=CallState.RINGING, units_before=call.units)))
+    runtime.host.watch(branches=False, failure=True)
+    return True
+
+
+def _refuse(runtime: Runtime, message: Message) -> Next:
+    """The call itself goes on, as it was (RFC 3261 section 14.1)."""
+    runtime.log.write(
+        "notice",
+        accounting.log_event(runtime, "blocked"),
+        call_id=message.first("call-id"),
+        reason="a request within a dialog needs units that it does not hold",
+    )
+    if runtime.policy.monitor:
+        return Next.GO_ON
+    runtime.host.reply(*no_room(None), stateful=True)
+    return Next.STOP

@@ -1,4 +1,4 @@
-"""Writes a decision's marks into the message."""
+"""Takes a message's marks out, and writes in those that it may have."""
 
 import locale
 import socket
@@ -47,6 +47,10 @@ def remove_unbelieved_from_response(host: Host, message: Message, sender: Peer |
         host.remove_header("P-Asserted-Identity")
     if "priority-verstat" in message.fields and not may_assert(sender):
         host.remove_header("Priority-Verstat")
+
+
+def has_marks(message: Message) -> bool:
+    return not message.fields.keys().isdisjoint(MARK_FIELDS)
 
 
 def read_message(host: Host) -> Message:

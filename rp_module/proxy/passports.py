@@ -2,118 +2,81 @@
 
 import time
 from email.utils import formatdate
-from typing import NamedTuple
+from functools import lru_cache
 
 from rp_module.calls.dialog import call_key_of
 from rp_module.decision.caller import find_peer, may_assert
 from rp_module.decision.dialled import emergency_numbers
-from rp_module.decision.request import Attestation, Request, attest
-from rp_module.passport.certificates import CertificateStore
+from rp_module.decision.request import Request, attest
 from rp_module.passport.examination import examine, read_call
 from rp_module.passport.identity import claims_sph
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import Call, Verification, Verifier
+from rp_module.passport.verifier import Verification, Verifier
 from rp_module.policy.model import Passport
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.plan import Plan
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
-from rp_module.sip.rvalue import namespace_of
+from rp_module.sip.rvalue import namespace_of, parse_marking
 from rp_module.sip.uri import parse_uri
 from rp_module.telemetry import series
 
+Verifications = dict[int, Verification]  # by Identity line
 
-class Findings(NamedTuple):
-    attestation: Attestation = Attestation()
-    verifications: tuple[tuple[int, Verification], ...] = ()  # by Identity line
-
-    @property
-    def awaits(self) -> str:
-        return next((found.awaits for _, found in self.verifications if found.awaits), "")
+# Each process makes these once for a policy.
+_verifier, _signer = lru_cache(1)(Verifier), lru_cache(1)(Signer)
+_NO_AUTHORITIES = Passport()
 
 
-class Passports:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self.certificates = CertificateStore(runtime.state_dir)
-        self._made_for: Passport | None = None
-        self._verifier = Verifier(Passport(), self.certificates)
-        self._signer: Signer | None = None
+def verify(runtime: Runtime, message: Message, request: Request) -> tuple[Request, Verifications]:
+    """The request with what its PASSporTs attest, and what became of each."""
+    policy = runtime.policy
+    call = read_call(message, runtime.judge.is_emergency(request.uri, *request.rewritten_uris))
+    call = call._replace(dial_strings=emergency_numbers(policy))
+    verifier = _verifier(policy.passport or _NO_AUTHORITIES, runtime.certificates)
+    tokens = examine(message, call, verifier, time.time())
+    if not policy.passport:
+        return request, tokens
+    ledger, key, lifetime = runtime.ledger, call_key_of(message), 2 * policy.passport.freshness
+    for line, token in tokens.items():
+        if not token.failure and not ledger.first_use(token.digest, key, ledger.now(), lifetime):
+            tokens[line] = Verification("replayed", "Another call used it.", token.values)
+    return request._replace(attestation=attest(list(tokens.values()))), tokens
 
-    def examine(self, message: Message, request: Request) -> Findings:
-        runtime = self._runtime
-        self._follow_policy()
-        now = time.time()
-        emergency = runtime.judge.is_emergency(request.uri, *request.rewritten_uris)
-        found = examine(message, self._read_call(message, emergency), self._verifier, now)
-        if runtime.policy.passport:
-            lifetime = 2 * runtime.policy.passport.freshness
-            key = call_key_of(message)
-            for line, token in found.items():
-                if not token.failure and not runtime.ledger.first_use(
-                    token.digest, key, runtime.ledger.now(), lifetime
-                ):
-                    found[line] = Verification("replayed", "Another call used it.", token.values)
-            return Findings(attest(list(found.values())), tuple(found.items()))
-        return Findings(Attestation(), tuple(found.items()))
 
-    def count(self, message: Message, findings: Findings) -> None:
-        runtime = self._runtime
-        for _, token in findings.verifications if runtime.policy.passport else ():
-            runtime.counters.add((series.PASSPORTS, token.failure or "valid"))
-            if token.failure:
-                runtime.log.write(
-                    "notice", "passport", call_id=message.first("call-id"), reason=token.detail
-                )
+def count(runtime: Runtime, message: Message, tokens: Verifications) -> None:
+    for token in tokens.values() if runtime.policy.passport else ():
+        runtime.counters.add((series.PASSPORTS, token.failure or "valid"))
+        if token.failure:
+            call_id = message.first("call-id")
+            runtime.log.write("notice", "passport", call_id=call_id, reason=token.detail)
 
-    def send_on(self, message: Message, plan: Plan, values: tuple[str, ...]) -> None:
-        """Remove the tokens that claim what `values` no longer holds, and sign the rest."""
-        host = self._runtime.host
-        outgoing = set(map(str.lower, values))
-        covered: set[str] = set()
-        for line, claims in plan.tokens:
-            if claims and outgoing.issuperset(claims):
-                covered.update(set(claims).intersection(plan.vouched))
-            else:
-                host.remove_header_line("Identity", message.fields["identity"][line])
-        self._follow_policy()
-        if not plan.signs or self._signer is None:
-            return
-        call = self._read_call(message, plan.emergency, self._keeps_asserted(message))
-        if user := believed_sender(
-            host, message
-        ).user:  # From is only what a subscriber claims to be
-            call = call._replace(origins=(parse_uri(user),))
-        if plan.callback and not self._has_sph(message, plan, outgoing):
-            covered -= {value for value in covered if namespace_of(value) == "esnet"}
-        unsigned = [value for value in self._runtime.policy.levels if value in outgoing - covered]
-        now = time.time()
-        if identity := self._signer.sign(unsigned, call, plan.callback, now):
-            host.add_header("Identity", identity)
-            if "date" not in message.fields:  # RFC 8224 section 6.1
-                host.add_header("Date", formatdate(now, usegmt=True))
-            self._runtime.counters.add((series.PASSPORTS, "signed"))
 
-    def _read_call(self, message: Message, emergency: bool, with_asserted: bool = True) -> Call:
-        numbers = emergency_numbers(self._runtime.policy)
-        return read_call(message, emergency, with_asserted)._replace(dial_strings=numbers)
-
-    def _has_sph(self, message: Message, plan: Plan, outgoing: set[str]) -> bool:
-        """Whether a token that goes on tells the next hop of the callback already."""
-        return any(
-            claims and outgoing.issuperset(claims) and claims_sph(message.fields["identity"][line])
-            for line, claims in plan.tokens
-        )
-
-    def _keeps_asserted(self, message: Message) -> bool:
-        if "p-asserted-identity" not in message.fields:
-            return False
-        peer = find_peer(self._runtime.host.sender(), self._runtime.policy)
-        return may_assert(peer)
-
-    def _follow_policy(self) -> None:
-        passport = self._runtime.policy.passport
-        if passport is not self._made_for:
-            self._verifier = Verifier(passport or Passport(), self.certificates)
-            self._signer = Signer(passport.sign) if passport and passport.sign else None
-            self._made_for = passport
+def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, ...] | None) -> None:
+    """Remove the PASSporTs that claim more than `values`, and sign what none of the rest covers."""
+    host, policy, kind = runtime.host, runtime.policy, plan.priority.emergency_kind
+    if values is None:
+        values = tuple(parse_marking(message.joined("resource-priority"), ()).spellings)
+    outgoing, covered, has_sph = set(map(str.lower, values)), set(), False
+    for line, claims in plan.marks.passports:
+        header = message.fields["identity"][line]
+        if claims and outgoing.issuperset(claims):
+            covered |= set(claims).intersection(plan.marks.vouched)
+            has_sph = has_sph or (kind == "callback" and claims_sph(header))
+        else:
+            host.remove_header_line("Identity", header)
+    if not (plan.marks.signs and policy.passport and policy.passport.sign):
+        return
+    sender = believed_sender(host, message)
+    call = read_call(message, kind == "emergency", may_assert(find_peer(sender, policy)))
+    call = call._replace(dial_strings=emergency_numbers(policy))
+    if sender.user:  # From is only what a subscriber claims to be
+        call = call._replace(origins=(parse_uri(sender.user),))
+    if kind == "callback" and not has_sph:  # then no PASSporT tells the next hop of the callback
+        covered = {value for value in covered if namespace_of(value) != "esnet"}
+    unsigned, now = [value for value in policy.levels if value in outgoing - covered], time.time()
+    if identity := _signer(policy.passport.sign).sign(unsigned, call, kind == "callback", now):
+        host.add_header("Identity", identity)
+        if "date" not in message.fields:  # RFC 8224 section 6.1
+            host.add_header("Date", formatdate(now, usegmt=True))
+        runtime.counters.add((series.PASSPORTS, "signed"))

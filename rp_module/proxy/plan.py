@@ -4,43 +4,65 @@ import json
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from rp_module.calls.states import CallState
+
+
+class Priority(NamedTuple):
+    """What the request has been granted."""
+
+    values: tuple[str, ...] = ()
+    highest: str = ""  # the one that ranks it
+    per_call: bool = False  # its dialog keeps them only while it is up
+    emergency_kind: str = ""  # emergency or callback, if it is one of them
+
+
+class Marks(NamedTuple):
+    """The header fields that are to be written into the request."""
+
+    values: tuple[str, ...] | None = None  # None leaves Resource-Priority as it came
+    per_branch: bool = False  # the branch route writes them, for each next hop
+    callback: bool = False  # the mark was taken off while a certificate was fetched
+    passports: tuple[tuple[int, tuple[str, ...]], ...] = ()  # each rph Identity line's claims
+    vouched: tuple[str, ...] = ()  # the values that valid PASSporTs cover
+    signs: bool = False
+
+
+class Reservation(NamedTuple):
+    """What the ledger is to record of the call. With none of these, it only tracks it."""
+
+    pool: str = ""
+    callee: str = ""  # for a `per: callee` pool
+    callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
+
+
+class Count(NamedTuple):
+    """The labels of `rp_requests_total` under which the request stands."""
+
+    namespace: str
+    priority: str
+    outcome: str
+    tentative: bool = False  # admission has yet to settle the outcome
+
 
 class Plan(NamedTuple):
-    granted: tuple[str, ...] = ()
-    marks: tuple[str, ...] | None = None  # to be written; None leaves the header as it came
-    per_branch: bool = False  # `marks` and PASSporTs are written by the branch route
-    tokens: tuple[tuple[int, tuple[str, ...]], ...] = ()  # each rph Identity line and its claims
-    signs: bool = False
-    vouched: tuple[str, ...] = ()  # the values that valid PASSporTs cover
-    emergency: bool = False
-    callback: bool = False
-    restores_callback_mark: bool = False  # taken off while a certificate was fetched
-    hops: tuple[str, ...] = ()  # the next hop in use, then those still to try
-    pool: str = ""
-    callee: str = ""
-    value: str = ""  # the one that ranks it
-    callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
-    labels: tuple[str, ...] = ()  # uncounted until admission has settled its outcome
-    peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
-    awaits: str = ""  # the certificate without which it cannot be judged
-    stage: str = "judged"  # then waited, if it was held; and sent
-    units_before: int = 0  # of a session whose re-INVITE asks for more
-    per_call: bool = False  # its dialog's grant lasts only while it is up
-    followed: bool = False  # it is in the ledger for that reason, if for no other
+    """The result of judging a request, and how far it has been carried out."""
+
+    state: CallState = CallState.ARRIVED  # or WAITING, or RINGING once it has been relayed
+    priority: Priority = Priority()
+    marks: Marks = Marks()
+    reservation: Reservation | None = None  # None: the call stays out of the ledger
+    counted: Count | None = None
+    next_hops: tuple[str, ...] = ()  # the one in use, then those still to try
+    upstream_peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     rewritten_uris: tuple[str, ...] = ()  # the Request-URIs it was judged by, but for the first
     retarget: str = ""  # the Request-URI that the policy has given it
-    counted: tuple[str, ...] = ()  # the labels that it has been counted under already
+    missing_certificate: str = ""  # the URL of one without which it cannot be judged
+    edits_last: bool = True  # False: each attempt to relay it must write its marks again
+    units_before: int = 0  # of a call whose re-INVITE asks for more
 
     @property
-    def protection(self) -> str:
-        return "emergency" if self.emergency else "callback" if self.callback else ""
-
-    @property
-    def needs_ledger(self) -> bool:
-        return bool(self.pool or self.callers or self.followed)
-
-    def outside_the_ledger(self) -> "Plan":
-        return self._replace(pool="", callers=(), followed=False)
+    def pool(self) -> str:
+        return self.reservation.pool if self.reservation else ""
 
 
 @lru_cache(256)
@@ -48,9 +70,19 @@ def dump_plan(plan: Plan) -> str:
     return json.dumps(plan)
 
 
+@lru_cache(256)
 def load_plan(text: str | None) -> Plan | None:
-    return Plan(*_frozen(json.loads(text))) if text else None
+    if not text:
+        return None
+    plan = Plan._make(_as_tuples(json.loads(text)))
+    return plan._replace(
+        state=CallState(plan.state),
+        priority=Priority._make(plan.priority),
+        marks=Marks._make(plan.marks),
+        reservation=plan.reservation and Reservation._make(plan.reservation),
+        counted=plan.counted and Count._make(plan.counted),
+    )
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

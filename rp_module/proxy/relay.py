@@ -1,143 +1,119 @@
 """Writes a request's marks and sends it on, to one next hop after another."""
 
+from rp_module.calls.call import LONGEST_RINGING
+from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
-from rp_module.proxy.call_store import Places
+from rp_module.proxy import accounting, call_store, passports
 from rp_module.proxy.dialog_token import grant_text, make_token
+from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import peer_behind, write_marks
-from rp_module.proxy.passports import Passports
-from rp_module.proxy.plan import Plan, dump_plan
-from rp_module.proxy.responses import preempted
+from rp_module.proxy.plan import Plan, dump_plan, load_plan
+from rp_module.proxy.replies import TERMINATED, UNAVAILABLE
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
 from rp_module.sip.priority import CALLBACK_MARK
-from rp_module.sip.rvalue import parse_marking
 
-SILENCE_SECONDS = 1.8  # leaves room, within 2 s, for the hosts' coarse timers
-# A PSAP may keep a caller waiting for half an hour and more, with nothing but a 180 or a 182.
-LONGEST_RINGING = 2 * 3600.0
 # Kamailio's timers jump when the wall clock does, so they get out of the way of our own.
-OUT_OF_THE_WAY = 24 * 3600.0
+BEYOND_OUR_TIMERS = 24 * 3600.0
+_FAILOVER_SECONDS = 1.8  # leaves room, within 2 s, for the hosts' coarse timers
 
 
-class Relaying:
-    def __init__(self, runtime: Runtime, passports: Passports, places: Places) -> None:
-        self._runtime = runtime
-        self._host = runtime.host
-        self._passports = passports
-        self._places = places
-
-    def send(self, message: Message, plan: Plan) -> Next:
-        host = self._host
-        if plan.labels:
-            self._runtime.count_settled(plan, plan.labels[-1])
-        if plan.stage == "judged":
-            self.write_token(message, plan)
-        if (
-            plan.per_branch
-            and plan.stage != "sent"
-            and not plan.hops[1:]
-            and host.may_miss_branch()
-        ):
-            plan = plan._replace(marks=self._for_next_hop(plan), per_branch=False)
-        if plan.stage != "sent" and not plan.per_branch:
-            self._write(message, plan, plan.marks)
-        if plan.stage != "sent" and message.method == "INVITE":
-            self._allow_ringing(plan)
-        ours = bool(plan.hops or plan.pool or plan.callers) or plan.stage == "waited"
-        if plan.stage == "judged" and not (ours or plan.per_branch or plan.followed):
-            return Next.GO_ON
-        # Where what a resumed request is given lasts for one attempt, it stays at "waited".
-        lasts = plan.stage == "judged" or host.resumed_changes_last
-        plan = plan._replace(labels=(), stage="sent" if lasts else plan.stage)
-        host.remember(dump_plan(plan))
-        if not ours:
-            host.watch(plan.per_branch, failure=plan.followed)
-            return Next.GO_ON
-        return self._relay(message, plan)
-
-    def _allow_ringing(self, plan: Plan) -> None:
-        policy = self._runtime.policy
-        if policy.monitor:
-            return
-        if plan.protection:
-            self._host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
-        elif plan.pool and self._runtime.whole_proxy:
-            self._host.allow_ringing(policy.sessions.ring_timeout + OUT_OF_THE_WAY)
-
-    def _relay(self, message: Message, plan: Plan) -> Next:
-        """Relayed from here, since a failure to send never reaches a failure route."""
-        host = self._host
-        if plan.hops:
-            host.set_next_hop(plan.hops[0])
-        if plan.hops[1:]:
-            host.limit_silence(SILENCE_SECONDS)
-        host.watch(plan.per_branch, failure=True)
-        return Next.STOP if host.relay() else self.unsent(message, plan)
-
-    def unsent(self, message: Message, plan: Plan) -> Next:
-        host = self._host
-        if plan.hops[1:]:
-            return self._relay(message, self._pass_over_hop(plan))
-        if plan.needs_ledger:
-            self._places.failed(message, linger=False)
-        answer = (
-            (487, "Request Terminated") if host.is_cancelled() else (503, "Service Unavailable")
-        )
-        host.reply(*answer, "", stateful=True)
-        return Next.STOP
-
-    def _pass_over_hop(self, plan: Plan) -> Plan:
-        plan = plan._replace(hops=plan.hops[1:])
-        self._host.remember(dump_plan(plan))
-        if not plan.hops[1:]:
-            self._host.limit_silence(None)  # there is nothing to gain by giving up on the last
-        return plan
-
-    def branch(self, message: Message, plan: Plan) -> None:
-        if plan.per_branch and plan.marks is not None:
-            self._write(message, plan, self._for_next_hop(plan))
-
-    def _for_next_hop(self, plan: Plan) -> tuple[str, ...]:
-        return towards(peer_behind(self._host.next_hop(), self._runtime.policy), plan.marks or ())
-
-    def failure(self, message: Message, plan: Plan, script_goes_on: bool) -> Next:
-        """ROUTED if there is another next hop to try."""
-        runtime, host = self._runtime, self._host
-        if plan.units_before:
-            self._places.restore(message, plan.units_before)
-            return Next.GO_ON
-        if plan.needs_ledger and self._places.was_taken(message) and not runtime.policy.monitor:
-            # The callee's 487 has overtaken the final response that the timer is about to send.
-            self._places.failed(message, linger=False)
-            host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
-            return Next.STOP
-        if plan.hops[1:] and host.failure_is_the_hops():
-            host.set_next_hop(self._pass_over_hop(plan).hops[0])
-            return Next.ROUTED
-        if plan.needs_ledger:
-            self._places.failed(message, linger=script_goes_on)
-        if script_goes_on:
-            # Wherever the script tries next is its own choice.
-            host.remember(dump_plan(plan._replace(hops=(), labels=())))
-            if plan.hops:
-                host.set_next_hop(None)
-            if plan.hops[1:]:
-                host.limit_silence(None)
+def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
+    """GO_ON leaves the relaying itself to the script."""
+    host, reservation = runtime.host, plan.reservation
+    plan = accounting.count_settled(runtime, plan)
+    if plan.state is CallState.ARRIVED:
+        add_token(runtime, message, plan)
+    waited = plan.state is CallState.WAITING or not plan.edits_last
+    if plan.state is CallState.ARRIVED or waited:
+        plan = _prepare(runtime, message, plan)
+    # A failure to send never reaches a failure route, so what must know of one is sent from here.
+    ours = plan.next_hops or waited or (reservation and (reservation.pool or reservation.callers))
+    if plan.state is CallState.ARRIVED and not (ours or reservation or plan.marks.per_branch):
         return Next.GO_ON
+    plan = plan._replace(
+        state=CallState.RINGING, edits_last=host.resumed_changes_last or not waited
+    )
+    host.remember(dump_plan(plan))
+    if ours:
+        return _send(runtime, message, plan)
+    host.watch(plan.marks.per_branch, failure=bool(reservation))
+    return Next.GO_ON
 
-    def write_token(self, message: Message, plan: Plan) -> None:
-        pending = bool(plan.awaits)
-        grant = grant_text(plan.granted, plan.needs_ledger or pending, plan.per_call or pending)
-        token = make_token(self._runtime.secret, message.first("call-id"), grant)
-        self._host.add_record_route_parameters(token)
 
-    def _write(self, message: Message, plan: Plan, marks: tuple[str, ...] | None) -> None:
-        if marks:
-            write_marks(self._host, marks)
-        if plan.restores_callback_mark:
-            self._host.add_header("Priority", CALLBACK_MARK)
-        if plan.tokens or plan.signs:
-            if marks is None:
-                marks = tuple(parse_marking(message.joined("resource-priority"), ()).spellings)
-            self._passports.send_on(message, plan, marks)
+@entry_point("branch")
+def branch(runtime: Runtime, message: Message) -> Next:
+    """RP_BRANCH: write the marks that this branch's next hop may have."""
+    plan = load_plan(runtime.host.recall())
+    if plan and plan.marks.per_branch:
+        _write(runtime, message, plan, _values_for_next_hop(runtime, plan))
+    return Next.GO_ON
+
+
+def add_token(runtime: Runtime, message: Message, plan: Plan) -> None:
+    pending, priority = bool(plan.missing_certificate), plan.priority
+    in_ledger, per_call = pending or bool(plan.reservation), pending or priority.per_call
+    grant = grant_text(priority.values, in_ledger, per_call)
+    token = make_token(runtime.secret, message.first("call-id"), grant)
+    runtime.host.add_record_route_parameters(token)
+
+
+def try_next_hop(runtime: Runtime, message: Message, plan: Plan) -> Next:
+    """After the host could not send the request."""
+    if plan.next_hops[1:]:
+        return _send(runtime, message, drop_next_hop(runtime, plan))
+    give_up(runtime, message, plan)
+    return Next.STOP
+
+
+def drop_next_hop(runtime: Runtime, plan: Plan) -> Plan:
+    plan = plan._replace(next_hops=plan.next_hops[1:])
+    runtime.host.remember(dump_plan(plan))
+    if not plan.next_hops[1:]:
+        runtime.host.limit_silence(None)  # there is nothing to gain by giving up on the last
+    return plan
+
+
+def give_up(runtime: Runtime, message: Message, plan: Plan) -> None:
+    if plan.reservation:
+        call_store.end_invite(runtime, message, CallEvent.FAILURE)
+    runtime.host.reply(*TERMINATED if runtime.host.is_cancelled() else UNAVAILABLE, stateful=True)
+
+
+def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:
+    """Write the marks unless the branch route will, and set how long the call may ring."""
+    host, policy, marks = runtime.host, runtime.policy, plan.marks
+    if marks.per_branch and not plan.next_hops[1:] and host.may_miss_branch():
+        marks = marks._replace(values=_values_for_next_hop(runtime, plan), per_branch=False)
+        plan = plan._replace(marks=marks)
+    if not marks.per_branch:
+        _write(runtime, message, plan, marks.values)
+    if message.method == "INVITE" and not policy.monitor:
+        if plan.priority.emergency_kind:
+            host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
+        elif plan.pool and runtime.whole_proxy:
+            host.allow_ringing(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
+    return plan
+
+
+def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
+    host = runtime.host
+    if plan.next_hops:
+        host.set_next_hop(plan.next_hops[0])
+    if plan.next_hops[1:]:
+        host.limit_silence(_FAILOVER_SECONDS)
+    host.watch(plan.marks.per_branch, failure=True)
+    return Next.STOP if host.relay() else try_next_hop(runtime, message, plan)
+
+
+def _values_for_next_hop(runtime: Runtime, plan: Plan) -> tuple[str, ...]:
+    return towards(peer_behind(runtime.host.next_hop(), runtime.policy), plan.marks.values or ())
+
+
+def _write(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, ...] | None) -> None:
+    write_marks(runtime.host, values or ())
+    if plan.marks.callback:
+        runtime.host.add_header("Priority", CALLBACK_MARK)
+    if plan.marks.passports or plan.marks.signs:
+        passports.send_on(runtime, message, plan, values)

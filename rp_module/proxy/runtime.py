@@ -4,19 +4,18 @@ import mmap
 from functools import cached_property
 from pathlib import Path
 
-from rp_module.admission.ledger import Claim, Ledger
+from rp_module.admission.ledger import Ledger
 from rp_module.admission.stores import open_ledger, preload_store
-from rp_module.calls.dialog import Dialog
 from rp_module.decision.grants import per_call_values
 from rp_module.decision.judge import Judge
-from rp_module.overload.peer_rates import PeerRates
+from rp_module.overload.priority_limits import PriorityLimits
+from rp_module.passport.certificates import CertificateStore
 from rp_module.policy.generation import GenerationError
 from rp_module.policy.model import Policy
 from rp_module.policy.subscription import Subscription
 from rp_module.processes.locks import KeyedLocks
-from rp_module.processes.queues import Inbox
+from rp_module.processes.queues import MessageQueue
 from rp_module.proxy.host import Host
-from rp_module.proxy.plan import Plan
 from rp_module.proxy.shortcuts import ShortcutHost, Shortcuts
 from rp_module.proxy.transactions import Transactions
 from rp_module.state_dir import read_secret
@@ -36,11 +35,12 @@ class Runtime:
         self.host = host
         self.state_dir = state_dir
         self.secret = read_secret(state_dir)
-        self.log = Log(host)
+        self.log = Log(host.log)
         self.transactions = Transactions()
-        self.rates = PeerRates()
+        self.priority_limits = PriorityLimits()
+        self.certificates = CertificateStore(state_dir)
         self.call_lock = KeyedLocks()  # by call, since its holder may wait for Redis
-        self.inbox = Inbox()
+        self.timer_queue = MessageQueue()  # events, each with its details
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
         self._announced = memoryview(mmap.mmap(-1, 8)).cast("Q")
@@ -79,33 +79,11 @@ class Runtime:
         self.judge = Judge(policy)
         self.shortcuts = Shortcuts(self.shortcut_host, self.judge) if self.shortcut_host else None
         self.per_call_values = per_call_values(policy)
-        self.highest_rank = policy.top_rank - 1
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
 
     def fail(self, stage: str, error: Exception) -> None:
         self.log.error(stage, error)
         self.counters.add((series.ERRORS, stage))
-
-    def stop_expecting_ack(self, dialog: Dialog) -> None:
-        """The cfg removes its note only for an ACK that it settles itself."""
-        if dialog.stage == "expecting" and self.shortcut_host:
-            self.shortcut_host.forget_ack(dialog.call_id)
-
-    def count(self, labels: tuple[str, ...], outcome: str, protection: str, by: int = 1) -> None:
-        self.counters.add((series.REQUESTS, labels[0], labels[1], outcome), by)
-        if protection:
-            self.counters.add((series.EMERGENCY, protection, outcome), by)
-
-    def count_settled(self, plan: Plan, outcome: str) -> None:
-        """For a request that was counted tentatively, if its plan still has those labels."""
-        if plan.labels:
-            self.counters.withdraw()
-            self.count(plan.labels, outcome, plan.protection)
-
-    def count_cancelled(self, claim: Claim) -> None:
-        """For a request that ended while it was held."""
-        protection = Dialog.unpack(claim.data).protection
-        self.count(series.value_labels(claim.value), "cancelled", protection)
 
     @cached_property
     def counters(self) -> Counters:

@@ -43,6 +43,8 @@ def _connect(listener: str, any_listener: bool) -> socket.socket:
 
 
 class SelfRequest:
+    """One such request, which is sent and answered over several calls of `progress`."""
+
     def __init__(self, request: str, listener: str, any_listener: bool = True) -> None:
         self._unsent = request
         self._where = listener, any_listener

@@ -1,4 +1,4 @@
-"""What a cfg may do in Python's place: repeat a ruling that rests on the peer alone."""
+"""What a cfg may do in Python's place: repeat a decision that rests on the peer alone."""
 
 from typing import NamedTuple, Protocol
 
@@ -39,6 +39,8 @@ class ShortcutHost(Protocol):
 
 
 class Shortcuts:
+    """Tells the cfg of each decision that it may repeat, under one policy."""
+
     def __init__(self, host: ShortcutHost, judge: Judge) -> None:
         self._host = host
         self._judge = judge
@@ -53,10 +55,14 @@ class Shortcuts:
         self._tried.add(case)
         decision = self._peers_own(address, request.marks)
         if decision and decision.peer and (may_forward_identity(decision.peer) or not asserted):
-            generation = self._judge.policy.generation
-            self._host.add_shortcut(
-                Shortcut(generation, address, request.marks, asserted, decision)
+            shortcut = Shortcut(
+                generation=self._judge.policy.generation,
+                address=address,
+                marks=request.marks,
+                with_asserted_identity=asserted,
+                decision=decision,
             )
+            self._host.add_shortcut(shortcut)
 
     def granted(self) -> tuple[str, ...]:
         """What the request of the response in hand was granted, if it took a shortcut."""
@@ -75,7 +81,7 @@ class Shortcuts:
 
 
 def _allows_shortcuts(policy: Policy) -> bool:
-    """Whether neither a user, the number, the method nor the next hop can change such a ruling."""
+    """Whether no user, number, method or next hop can change such a decision."""
     return not (
         policy.monitor
         or policy.users.has_defaults

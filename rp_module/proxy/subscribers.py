@@ -17,6 +17,8 @@ class SubscribersError(Exception):
 
 
 class Subscriber(NamedTuple):
+    """One line of the file."""
+
     realm: str
     ha1: str
     identity: str
@@ -24,6 +26,8 @@ class Subscriber(NamedTuple):
 
 
 class Subscribers:
+    """The whole file, by user name and realm."""
+
     def __init__(self, path: Path) -> None:
         try:
             lines = path.read_text(encoding="utf-8-sig").splitlines()
@@ -57,4 +61,5 @@ class Subscribers:
 
 
 def _subscriber(user: str, realm: str, ha1: str) -> Subscriber:
-    return Subscriber(realm, ha1, f"sip:{quote(user, safe='+')}@{realm}", user)
+    identity = f"sip:{quote(user, safe='+')}@{realm}"
+    return Subscriber(realm=realm, ha1=ha1, identity=identity, username=user)

@@ -3,8 +3,10 @@
 import json
 import time
 import traceback
+from collections.abc import Callable
+from typing import Literal
 
-from rp_module.proxy.host import Host, Severity
+Severity = Literal["notice", "warning", "error"]
 
 _LONGEST_FIELD = 200
 _LINES_A_SECOND = {"notice": 20, "warning": 20, "error": 2}  # in each process
@@ -18,8 +20,10 @@ def _line(event: str, fields: dict[str, str]) -> str:
 
 
 class Log:
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    """One process's lines, which `emit` hands to the server's own log."""
+
+    def __init__(self, emit: Callable[[Severity, str], None]) -> None:
+        self._emit = emit
         self._busy_until: dict[Severity, float] = {}
         self._left_out = 0
 
@@ -36,7 +40,7 @@ class Log:
     def always(self, severity: Severity, event: str, **fields: str) -> None:
         if self._left_out:
             fields["lines_left_out"], self._left_out = str(self._left_out), 0
-        self._host.log(severity, _line(event, fields))
+        self._emit(severity, _line(event, fields))
 
     def write(self, severity: Severity, event: str, **fields: str) -> None:
         if self.has_room(severity):

@@ -10,22 +10,23 @@ import KSR
 from rp_module.hosts.kamailio.timer import KamailioTimer
 from rp_module.hosts.kamailio.worker import KamailioWorker, read
 from rp_module.hosts.startup import Settings, start
+from rp_module.processes.queues import JobQueue
+from rp_module.proxy import failure, in_dialog_request, initial_request, relay, response
 from rp_module.proxy.host import Next
-from rp_module.proxy.jobs import Jobs
 from rp_module.proxy.subscribers import Subscribers
-from rp_module.proxy.timer_actions import Errands
+from rp_module.proxy.timer_actions import TimerActions
 from rp_module.proxy.timer_tick import Timer, write_first_settings
 
 
 class Callbacks:
-    """app_python3 passes each the message, and app_python3s does not."""
+    """What Kamailio calls. app_python3 passes each the message, and app_python3s does not."""
 
     def __init__(self, settings: Settings) -> None:
         self._host = KamailioWorker()
-        self._engine = start(self._host, settings, self._host)
+        self._runtime = start(self._host, settings, self._host)
         self._dozes = False
-        self._jobs = Jobs()
-        self._resuming: Errands | None = None
+        self._jobs = JobQueue()
+        self._resuming: TimerActions | None = None
         self._host.can_challenge = KSR.kx.ifdef("RP_CHALLENGE")
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
@@ -42,44 +43,44 @@ class Callbacks:
         return 0
 
     def rp_write_first_settings(self, _: object = None) -> int:
-        write_first_settings(self._engine.runtime, KamailioTimer())
+        write_first_settings(self._runtime, KamailioTimer())
         return 1
 
     def rp_request(self, _: object = None) -> int:
-        return self._engine.request()
+        return initial_request.enforce(self._runtime)
 
     def rp_judge(self, _: object = None) -> int:
-        return self._engine.judge()
+        return initial_request.judge(self._runtime)
 
     def rp_judge_emergency(self, _: object = None) -> int:
-        return self._engine.judge_emergency()
+        return initial_request.judge(self._runtime, only_emergency=True)
 
     def rp_judge_on_credit(self, _: object = None) -> int:
         """Overload control let the request in only for the priority that it claims."""
         self._host.floor = KSR.pv.geti("$shv(rp_floor)")
         try:
-            return self._engine.judge()
+            return initial_request.judge(self._runtime)
         finally:
             self._host.floor = 0
 
     def rp_forward(self, _: object = None) -> int:
-        return self._engine.forward()
+        return initial_request.forward(self._runtime)
 
     def rp_reconsider(self, _: object = None) -> int:
-        return self._engine.reconsider(read(KSR.pv.get, "$avp(rp_value)"))
+        return initial_request.reconsider(self._runtime, read(KSR.pv.get, "$avp(rp_value)"))
 
     def rp_in_dialog(self, _: object = None) -> int:
-        return self._engine.in_dialog()
+        return in_dialog_request.handle(self._runtime)
 
     def rp_response(self, _: object = None) -> int:
         # 0 would end the route but still let the response through.
-        return self._engine.response() or Next.ROUTED
+        return response.handle(self._runtime) or Next.ROUTED
 
     def rp_options(self, _: object = None) -> int:
-        return self._engine.options()
+        return initial_request.answer_options(self._runtime)
 
     def rp_failure(self, _: object = None) -> int:
-        return self._engine.failure(script_goes_on=True)
+        return failure.handle(self._runtime, script_goes_on=True)
 
     def rp_subscriber(self, _: object = None) -> int:
         subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())
@@ -91,17 +92,17 @@ class Callbacks:
         return 1
 
     def rp_resumed(self, _: object = None) -> int:
-        errands = self._resuming or self._timer[0].errands
-        return self._engine.resumed(errands.take_resumption())
+        actions = self._resuming or self._timer[0].actions
+        return initial_request.resume(self._runtime, actions.take_resumed_event())
 
     # Under KEMI, Kamailio calls the rest itself; otherwise the routes of the same names do.
 
     def rp_on_branch(self, _: object = None) -> int:
-        return self._engine.branch()
+        return relay.branch(self._runtime)
 
     def rp_on_failure(self, _: object = None) -> int:
-        if self._engine.failure(script_goes_on=False) is Next.ROUTED:
-            self._engine.forward()
+        if failure.handle(self._runtime, script_goes_on=False) is Next.ROUTED:
+            initial_request.forward(self._runtime)
         return 1
 
     def rp_on_timer(self, *_: object) -> int:
@@ -116,12 +117,12 @@ class Callbacks:
     def rp_on_errands(self, *_: object) -> int:
         timer, host = self._timer
         host.has_answered = False
-        return Next.ROUTED if timer.errands.run() else Next.GO_ON
+        return Next.ROUTED if timer.actions.run() else Next.GO_ON
 
     def rp_on_jobs(self, *_: object) -> int:
         """In one of the processes that wait for DNS in the timer's place."""
-        runtime = self._engine.runtime
-        self._resuming = self._resuming or Errands(runtime, KamailioTimer())
+        runtime = self._runtime
+        self._resuming = self._resuming or TimerActions(runtime, KamailioTimer())
         while job := self._jobs.take():
             KSR.pv.geti("$shtdec(rp=>jobs)")
             try:
@@ -143,4 +144,4 @@ class Callbacks:
         for subscriber in self._subscribers or ():
             key = f"{subscriber.username}:{subscriber.realm}"
             KSR.htable.sht_sets("rp_subscribers", key, subscriber.ha1 + subscriber.identity)
-        return Timer(self._engine, host, self._hand_over), host
+        return Timer(self._runtime, host, self._hand_over), host

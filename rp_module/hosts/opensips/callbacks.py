@@ -4,19 +4,22 @@ import locale
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import md5
 from pathlib import Path
 from typing import Self
 
+from rp_module.calls.states import CallEvent
 from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.hosts.opensips.timer import OpensipsTimer
 from rp_module.hosts.opensips.worker import NoTransaction, OpensipsWorker
 from rp_module.hosts.startup import Settings, start
 from rp_module.overload.controller import Controller
+from rp_module.processes.queues import JobQueue
+from rp_module.proxy import failure, in_dialog_request, initial_request, relay, response
 from rp_module.proxy.host import Next
-from rp_module.proxy.jobs import Jobs
+from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.subscribers import Subscribers
 from rp_module.proxy.timer_tick import Timer, write_first_settings
 from rp_module.sip.message import encode
@@ -34,14 +37,16 @@ def _children_unnoticed() -> Iterator[None]:
 
 
 class Callbacks:
+    """What OpenSIPS calls, with the message object."""
+
     def __init__(self, settings: Settings) -> None:
         self._host = OpensipsWorker()
         with _children_unnoticed():
-            self._engine = start(self._host, settings)
+            self._runtime = start(self._host, settings)
         path = settings.subscribers
         self._subscribers = Subscribers(Path(path)) if path else None
         self._uncached = list(self._subscribers or ())
-        self._handover = Jobs()
+        self._handover = JobQueue()
 
     def take_as_whole_script(self) -> Self:
         """No script of the operator's shares the interpreter, or needs its UTF-8 locale."""
@@ -57,10 +62,10 @@ class Callbacks:
     def child_init(self, rank: int) -> int:
         return 0
 
-    def _run(self, script: Script, step: Callable[[], Next]) -> int:
+    def _run(self, script: Script, step: Callable[[Runtime], Next]) -> int:
         self._host.begin(script)
         try:
-            next_step = step()
+            next_step = step(self._runtime)
         except NoTransaction:
             self._host.leave_orders()
             return Next.STOP
@@ -69,17 +74,17 @@ class Callbacks:
     def rp_write_first_settings(self, script: Script) -> int:
         host = OpensipsTimer(str)
         host.script = script
-        write_first_settings(self._engine.runtime, host)
+        write_first_settings(self._runtime, host)
         return 1
 
     def rp_request(self, script: Script) -> int:
-        return self._run(script, self._engine.request)
+        return self._run(script, initial_request.enforce)
 
     def rp_judge(self, script: Script) -> int:
-        return self._run(script, self._engine.judge)
+        return self._run(script, initial_request.judge)
 
     def rp_judge_emergency(self, script: Script) -> int:
-        return self._run(script, self._engine.judge_emergency)
+        return self._run(script, partial(initial_request.judge, only_emergency=True))
 
     def rp_judge_on_credit(self, script: Script) -> int:
         """Overload control let the request in only for the priority that it claims."""
@@ -90,43 +95,43 @@ class Callbacks:
             self._host.floor = 0
 
     def rp_forward(self, script: Script) -> int:
-        return self._run(script, self._engine.forward)
+        return self._run(script, initial_request.forward)
 
     def rp_reconsider(self, script: Script) -> int:
-        return self._run(script, lambda: self._engine.reconsider(""))
+        return self._run(script, partial(initial_request.reconsider, value=""))
 
     def rp_unsent(self, script: Script) -> int:
-        return self._run(script, self._engine.unsent)
+        return self._run(script, failure.relay_failed)
 
     def rp_in_dialog(self, script: Script) -> int:
-        return self._run(script, self._engine.in_dialog)
+        return self._run(script, in_dialog_request.handle)
 
     def rp_response(self, script: Script) -> int:
-        return self._run(script, self._engine.response)
+        return self._run(script, response.handle)
 
     def rp_options(self, script: Script) -> int:
-        return self._run(script, self._engine.options)
+        return self._run(script, initial_request.answer_options)
 
     def rp_branch(self, script: Script) -> int:
-        return self._run(script, self._engine.branch)
+        return self._run(script, relay.branch)
 
     def rp_failure(self, script: Script) -> int:
-        return self._run(script, lambda: self._engine.failure(script_goes_on=True))
+        return self._run(script, partial(failure.handle, script_goes_on=True))
 
     def rp_on_failure(self, script: Script) -> int:
-        def fail_over() -> Next:
-            next_step = self._engine.failure(script_goes_on=False)
-            return self._engine.forward() if next_step is Next.ROUTED else next_step
+        def fail_over(runtime: Runtime) -> Next:
+            next_step = failure.handle(runtime, script_goes_on=False)
+            return initial_request.forward(runtime) if next_step is Next.ROUTED else next_step
 
         return self._run(script, fail_over)
 
     def rp_resumed(self, script: Script) -> int:
-        how = read(script, "$avp(_rp_how)") or "timeout"
-        return self._run(script, lambda: self._engine.resumed(how))
+        event = CallEvent(read(script, "$avp(_rp_how)") or CallEvent.TIMED_OUT)
+        return self._run(script, partial(initial_request.resume, event=event))
 
     def rp_cancel_held(self, script: Script) -> int:
         """tm does not end a held request that is cancelled, so the timer wakes it."""
-        self._engine.runtime.inbox.post("cancelled", read(script, "$var(rp_handle)"))
+        self._runtime.timer_queue.post(CallEvent.ABANDONED, read(script, "$var(rp_handle)"))
         return Next.GO_ON
 
     def rp_add_reason(self, script: Script) -> int:
@@ -158,12 +163,12 @@ class Callbacks:
             name = md5(encode(f"{subscriber.username}:{subscriber.realm}")).hexdigest()
             script.call_function("cache_store", "local", f"subscriber_{name}", subscriber.ha1, None)
 
-        def tick() -> Next:
+        def tick(runtime: Runtime) -> Next:
             timer.tick()
             try:
                 host.run_due_steps()
             except Exception as error:
-                self._engine.runtime.fail("timer", error)
+                runtime.fail("timer", error)
             return Next.ROUTED if host.commands.any_due() else Next.GO_ON
 
         return self._run(script, tick)
@@ -180,8 +185,8 @@ class Callbacks:
 
     @cached_property
     def _timer(self) -> tuple[Timer, OpensipsTimer]:
-        host = OpensipsTimer(lambda: self._timer[0].errands.take_resumption())
-        timer = Timer(self._engine, host)
+        host = OpensipsTimer(lambda: self._timer[0].actions.take_resumed_event())
+        timer = Timer(self._runtime, host)
         if isinstance(controller := self._handover.take(), Controller):
             timer.succeed(controller)
         return timer, host

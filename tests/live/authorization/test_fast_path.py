@@ -84,8 +84,8 @@ def test_generated_requests_give_the_same_result_on_both_paths(start_proxy):
 def test_a_plain_call_never_reaches_python(start_proxy):
     proxy = start_proxy(POLICY, way="native", started=False)
     proxy.script_addition = (
-        "\nfrom rp_module.hosts import gate, sequels\n"
-        "gate.Gate.judge = sequels.Sequels.request = sequels.Sequels.response = lambda *_: 1 / 0\n"
+        "\nfrom rp_module.proxy.runtime import Runtime\n"
+        "Runtime.refresh = lambda *_: 1 / 0  # which is called for each message\n"
     )
     proxy.start()
     for uri in ("sip:bob@example.com", *CARRIER_FORMS):
@@ -102,9 +102,9 @@ def test_a_peers_marks_reach_python_once_under_each_policy(start_proxy):
     proxy = start_proxy(POLICY, way="native", started=False)
     proxy.script_addition = """
 import KSR
-from rp_module.proxy.initial_request import Gate
-judge = Gate.judge
-Gate.judge = lambda *arguments: (KSR.notice("judged in Python\\n"), judge(*arguments))[1]
+from rp_module.proxy import initial_request as module
+judge = module.authorize
+module.authorize = lambda *arguments: (KSR.notice("judged in Python\\n"), judge(*arguments))[1]
 """
     core = proxy.start().phone("127.0.0.2")
     for _ in range(3):

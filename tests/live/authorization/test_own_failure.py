@@ -61,14 +61,14 @@ def test_if_the_ledger_fails_the_call_goes_on_unmarked(start_broken):
 
 
 def test_if_judging_a_response_fails_it_goes_on_unmarked(start_broken):
-    proxy = start_broken("rp_module.proxy.in_dialog_request", "response_values")
+    proxy = start_broken("rp_module.proxy.response", "response_values")
     call = proxy.phone(CORE).send("dsn.routine")
     proxy.callee.incoming(call).reply("180 Ringing", "Resource-Priority: dsn.flash")
     assert values(call.response(180)) == []
 
 
 def test_if_python_cannot_be_entered_the_cfg_still_removes_the_marks(start_broken):
-    proxy = start_broken("rp_module.proxy.entry", "Engine._guarded")
+    proxy = start_broken("rp_module.proxy.initial_request", "enforce")
     assert values(proxy.passes(proxy.phone().send("dsn.flash"))) == []
     # The server itself logs this exception whole.
     (proxy.directory / "log").write_text("")

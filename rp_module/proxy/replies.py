@@ -1,5 +1,7 @@
 """The responses that the proxy itself gives."""
 
+from typing import NamedTuple
+
 from rp_module.policy.model import Pool
 from rp_module.sip.message import Message
 
@@ -15,6 +17,20 @@ _CAUSES = {  # RFC 4411 section 7.2
 SUPPORTED = "Supported: resource-priority\r\n"
 
 
+class Reply(NamedTuple):
+    """A final response."""
+
+    code: int
+    phrase: str
+    headers: str = ""
+
+
+TIMED_OUT = Reply(408, "Request Timeout")
+LOOP_DETECTED = Reply(482, "Loop Detected")
+TERMINATED = Reply(487, "Request Terminated")
+UNAVAILABLE = Reply(503, "Service Unavailable")
+
+
 def accept_header(offers: tuple[str, ...] | None, request: Message, source: str) -> str:
     """Over UDP it lists as many values as one unfragmented datagram holds, highest first."""
     if offers is None:
@@ -28,19 +44,15 @@ def accept_header(offers: tuple[str, ...] | None, request: Message, source: str)
     return f"Accept-Resource-Priority: {listed}\r\n"
 
 
-def no_room(pool: Pool | None) -> tuple[int, str, str]:
-    """Code, phrase and headers (RFC 4412 sections 4.6.5 and 4.6.6)."""
+def no_room(pool: Pool | None) -> Reply:
+    """RFC 4412 sections 4.6.5 and 4.6.6."""
     if pool and pool.per_callee:
-        return 486, "Busy Here", ""
-    return 488, "Not Acceptable Here", 'Warning: 370 proxy "Insufficient Bandwidth"\r\n'
+        return Reply(486, "Busy Here")
+    return Reply(488, "Not Acceptable Here", 'Warning: 370 proxy "Insufficient Bandwidth"\r\n')
 
 
-def preemption_reason(pool: Pool | None) -> str:
+def preempted(pool: Pool | None) -> Reply:
+    """For a victim's caller. The BYE or CANCEL that ends a victim gets the same header."""
     cause = pool.cause if pool else 1
-    return f'Reason: preemption;cause={cause};text="{_CAUSES[cause]}"\r\n'
-
-
-def preempted(pool: Pool | None) -> tuple[int, str, str]:
-    """For the caller of a victim that was not yet answered."""
-    code, phrase, _ = no_room(pool)
-    return code, phrase, preemption_reason(pool)
+    reason = f'Reason: preemption;cause={cause};text="{_CAUSES[cause]}"\r\n'
+    return no_room(pool)._replace(headers=reason)

@@ -1,0 +1,132 @@
+"""One call, and the step that an event makes it take: through the table, with its timers."""
+
+from typing import NamedTuple
+
+from rp_module.calls.dialog import Ack, Dialog
+from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
+from rp_module.policy.model import SessionTimers
+
+# A PSAP may keep a caller waiting for half an hour and more, with nothing but a 180 or a 182.
+LONGEST_RINGING = 2 * 3600.0
+_RETRY_SECONDS = 0.05  # in which a script's own failure route may relay the call again
+_MOST_UNANSWERED_PROBES = 2
+_TIMER_F = 32.0  # a non-INVITE transaction's life
+_HANG_UP = {Action.CANCEL, Action.SEND_ACK, Action.BYE_TO_CALLEE, Action.BYE_TO_CALLER}
+
+
+class Call(NamedTuple):
+    """A call as the ledger has it."""
+
+    key: str
+    state: CallState
+    dialog: Dialog
+    since: float = 0.0  # when it was admitted, or began to wait
+    pool: str = ""  # empty if it is only tracked
+    units: int = 0
+    value: str = ""  # the r-value that ranks it
+    protected: bool = False  # an emergency call or an honoured callback
+    opens_window: bool = False  # for a callback
+
+    @property
+    def is_only_tracked(self) -> bool:
+        """It is in the ledger for its dialog's values alone, and gets no probes."""
+        return not (self.pool or self.opens_window)
+
+
+class Step(NamedTuple):
+    """What an event has made of a call, and what is to be done about it."""
+
+    call: Call
+    event: CallEvent
+    actions: tuple[Action, ...] = ()
+    deadline: float | None = None  # for its next DUE; None leaves the one that is set
+
+
+def state_of(in_ledger: CallState, dialog: Dialog) -> CallState:
+    """The dialog record tells apart what the ledger does not."""
+    if in_ledger is CallState.RINGING and not dialog.invites:
+        return CallState.FAILED
+    if in_ledger is CallState.ANSWERED and dialog.ack is Ack.RECEIVED:
+        return CallState.CONFIRMED
+    return in_ledger
+
+
+def step(call: Call, event: CallEvent, now: float, timers: SessionTimers, monitor: bool) -> Step:
+    deadline = None
+    if event is CallEvent.DUE and call.state is not CallState.FAILED:
+        event, deadline = _check_timers(call, now, timers, monitor)
+    if not (transition := TRANSITIONS[call.state].get(event)):
+        return Step(call=call, event=event)
+    dialog, actions = call.dialog, transition.actions
+    match event:
+        case CallEvent.INVITE:
+            deadline = now + timers.ring_timeout
+        case CallEvent.ATTEMPT_FAILED:
+            deadline = now + _RETRY_SECONDS
+        case CallEvent.ANSWER:
+            deadline = now + timers.first_check
+        case CallEvent.ACK:
+            dialog = dialog._replace(ack=Ack.RECEIVED)
+            deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
+        case CallEvent.PROBE_DUE:
+            dialog = dialog.probed()
+    if Action.REPORT_TIMEOUT in actions and (monitor or call.protected or not call.pool):
+        actions = (*(action for action in actions if action not in _HANG_UP), *_spare(call, event))
+    call = call._replace(state=transition.state, dialog=dialog)
+    return Step(call=call, event=event, actions=actions, deadline=deadline)
+
+
+def _spare(call: Call, event: CallEvent) -> tuple[Action, ...]:
+    """The proxy never ends such a call. It keeps its values for as long as it may be up."""
+    may_be_up = event not in (CallEvent.PARTY_GONE, CallEvent.MAX_DURATION)
+    was_counted = call.pool or (call.opens_window and call.state is not CallState.RINGING)
+    if may_be_up and was_counted and call.dialog.per_call_values:
+        return Action.STOP_COUNTING, Action.KEEP_TRACKING
+    return (Action.STOP_COUNTING,)
+
+
+def _check_timers(
+    call: Call, now: float, timers: SessionTimers, monitor: bool
+) -> tuple[CallEvent, float | None]:
+    """The timeout that has come, or else DUE; and when to look again."""
+    dialog, end = call.dialog, call.since + timers.max_duration
+
+    def wait_for(timeout: CallEvent, limit: float) -> tuple[CallEvent, float | None]:
+        # Looked at now and then, since a reload may shorten the limit.
+        again = min(limit, now + timers.first_check)
+        return (timeout, None) if now >= limit else (CallEvent.DUE, again)
+
+    if call.state is CallState.RINGING:
+        # One that was never heard to ring may be one that the script could not relay.
+        rings_on = dialog.early_callee and not call.pool
+        ringing = LONGEST_RINGING if rings_on else timers.ring_timeout
+        return wait_for(CallEvent.RING_TIMEOUT, call.since + ringing)
+    if call.state is CallState.ANSWERED and not call.is_only_tracked:
+        return wait_for(CallEvent.ACK_TIMEOUT, dialog.answered_at + timers.ack_timeout)
+    if now >= end:
+        return CallEvent.MAX_DURATION, None
+    if call.is_only_tracked or not timers.probe or monitor:
+        return CallEvent.DUE, end
+    if now < dialog.answered_at + timers.probe:
+        return CallEvent.DUE, min(end, dialog.answered_at + timers.probe)
+    unanswered = max(dialog.caller.unanswered_probes, dialog.callee.unanswered_probes)
+    if unanswered >= _MOST_UNANSWERED_PROBES:
+        return CallEvent.PROBE_TIMEOUT, None
+    pause = min(timers.probe, _TIMER_F) if unanswered else timers.probe
+    return CallEvent.PROBE_DUE, min(end, now + pause)
+
+
+def join(known: Call, new: Call) -> tuple[Call, CallEvent]:
+    """What a further INVITE with its Call-ID and From tag means for a call in the ledger."""
+    unanswered = known.state in (CallState.RINGING, CallState.FAILED)
+    alike = (known.value, known.protected) == (new.value, new.protected)
+    if (not known.pool and (new.pool or not unanswered)) or (
+        known.state is CallState.FAILED and not alike
+    ):
+        return known, CallEvent.SUPERSEDED
+    # A spiral may lose its marks on the way. The caller's own second INVITE has no such excuse,
+    # and would inherit the rank of the first.
+    same_caller = known.dialog.caller.source_address == new.dialog.caller.source_address
+    if not unanswered or (same_caller and not alike and not new.protected):
+        return known, CallEvent.DUPLICATE
+    return known._replace(dialog=known.dialog.joined_by(new.dialog)), CallEvent.INVITE

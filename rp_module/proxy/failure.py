@@ -1,0 +1,57 @@
+"""A relayed request has failed: try the policy's next hop, or give the call's place back."""
+
+from rp_module.calls.dialog import call_key_of
+from rp_module.calls.states import CallEvent, CallState
+from rp_module.proxy import call_store, relay
+from rp_module.proxy.guard import entry_point
+from rp_module.proxy.host import Next
+from rp_module.proxy.plan import Plan, dump_plan, load_plan
+from rp_module.proxy.replies import preempted
+from rp_module.proxy.runtime import Runtime
+from rp_module.proxy.transactions import transaction_key
+from rp_module.sip.message import Message
+
+
+@entry_point("failure")
+def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
+    """In a failure route. ROUTED if there is another next hop to try."""
+    host = runtime.host
+    if not (plan := load_plan(host.recall())):
+        return Next.GO_ON
+    if plan.units_before:
+        if found := call_store.find(runtime, message):
+            runtime.ledger.resize(found.call.key, plan.units_before, runtime.ledger.now())
+        return Next.GO_ON
+    if plan.reservation and _was_preempted(runtime, message) and not runtime.policy.monitor:
+        # The callee's 487 has overtaken the final response that the timer is about to send.
+        call_store.end_invite(runtime, message, CallEvent.FAILURE)
+        host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
+        return Next.STOP
+    if plan.next_hops[1:] and host.failure_is_the_hops():
+        host.set_next_hop(relay.drop_next_hop(runtime, plan).next_hops[0])
+        return Next.ROUTED
+    if plan.reservation:
+        event = CallEvent.ATTEMPT_FAILED if script_goes_on else CallEvent.FAILURE
+        call_store.end_invite(runtime, message, event)
+    if script_goes_on:
+        # Wherever the script tries next is its own choice.
+        host.remember(dump_plan(plan._replace(next_hops=(), counted=None)))
+        if plan.next_hops:
+            host.set_next_hop(None)
+        if plan.next_hops[1:]:
+            host.limit_silence(None)
+    return Next.GO_ON
+
+
+@entry_point("request")
+def relay_failed(runtime: Runtime, message: Message) -> Next:
+    """For a host that can only tell afterwards that it could not send the request."""
+    return relay.try_next_hop(runtime, message, load_plan(runtime.host.recall()) or Plan())
+
+
+def _was_preempted(runtime: Runtime, invite: Message) -> bool:
+    """Whether this INVITE was given a place, and has since lost it to another call."""
+    record = runtime.transactions.get(transaction_key(invite))
+    if not record or not record.pool or record.state is CallState.FAILED:
+        return False
+    return runtime.ledger.get(call_key_of(invite)) is None

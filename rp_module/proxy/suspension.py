@@ -1,0 +1,60 @@
+"""Suspends a request until the timer resumes it: for a place, or for a certificate."""
+
+from rp_module.admission.ledger import Admission, Claim
+from rp_module.calls.states import CallEvent, CallState
+from rp_module.proxy import accounting, call_store, relay
+from rp_module.proxy.plan import Plan, dump_plan
+from rp_module.proxy.replies import TERMINATED
+from rp_module.proxy.runtime import Runtime
+from rp_module.sip.message import Message
+
+NEEDS_DNS = "~"  # before the handle of a request that the timer must not relay itself
+_CERTIFICATE_SECONDS = 10.0  # our own limit ends the wait first; the host's is the safety net
+
+
+def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim) -> None:
+    if not (handle := _prepare(runtime, message, plan)):
+        return
+    pool = runtime.policy.pools.get(plan.pool)
+    seconds = relay.BEYOND_OUR_TIMERS + (pool.queue.timeout if pool and pool.queue else 0.0)
+    timers_handle, admission = _for_the_timer(runtime, plan, handle), None
+    # The slot is taken before the 182 promises it. The lock keeps the timer from resuming the
+    # request before it is suspended.
+    with runtime.call_lock(claim.key):
+        try:
+            admission = runtime.ledger.wait(claim, timers_handle, runtime.ledger.now())
+        except Exception as error:
+            runtime.fail("admission", error)
+        suspended = runtime.host.suspend(handle, seconds, queued=admission is Admission.QUEUE)
+    if admission is None:
+        runtime.timer_queue.post(CallEvent.LEDGER_ERROR, timers_handle)
+    elif not suspended:
+        call_store.end_invite(runtime, message, CallEvent.FAILURE)
+
+
+def wait_for_certificate(runtime: Runtime, message: Message, plan: Plan) -> None:
+    if handle := _prepare(runtime, message, plan):
+        details = _for_the_timer(runtime, plan, handle), plan.missing_certificate
+        if runtime.host.suspend(handle, _CERTIFICATE_SECONDS, queued=False):
+            runtime.timer_queue.post(CallEvent.CERTIFICATE_MISSING, *details)
+
+
+def _prepare(runtime: Runtime, message: Message, plan: Plan) -> str | None:
+    """The request's handle; None if it has ended."""
+    host = runtime.host
+    if plan.state is CallState.ARRIVED:
+        relay.add_token(runtime, message, plan)
+    runtime.counters.withdraw()
+    host.remember(dump_plan(plan._replace(state=CallState.WAITING)))
+    host.watch(plan.marks.per_branch, failure=True)
+    if not (handle := host.hold_handle()):
+        accounting.count_settled(runtime, plan, "cancelled")
+        if host.is_cancelled():
+            host.reply(*TERMINATED, stateful=True)
+    return handle
+
+
+def _for_the_timer(runtime: Runtime, plan: Plan, handle: str) -> str:
+    # The policy's next hops are the operator's own names, and not a caller's.
+    needs_dns = not plan.next_hops and runtime.host.may_look_up_a_name()
+    return NEEDS_DNS + handle if needs_dns else handle
