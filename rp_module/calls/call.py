@@ -124,6 +124,8 @@ def join(known: Call, new: Call) -> tuple[Call, CallEvent]:
         known.state is CallState.FAILED and not alike
     ):
         return known, CallEvent.SUPERSEDED
+    if new.protected and known.state in (CallState.ANSWERED, CallState.CONFIRMED):
+        return known, CallEvent.REDIAL
     # A spiral may lose its marks on the way. The caller's own second INVITE has no such excuse,
     # and would inherit the rank of the first.
     same_caller = known.dialog.caller.source_address == new.dialog.caller.source_address

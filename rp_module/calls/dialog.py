@@ -67,7 +67,7 @@ class Party(NamedTuple):
 
 
 class Dialog(NamedTuple):
-    """What it takes to end a call from the middle, or to tell its requests from forged ones."""
+    """What it takes to end a call from the middle, and to tell its requests from forged ones."""
 
     call_id: str
     caller: Party
@@ -80,6 +80,7 @@ class Dialog(NamedTuple):
     ack: Ack = Ack.NOT_DUE
     per_call_values: tuple[str, ...] = ()  # r-values that it has only while it is up
     emergency_kind: str = ""  # emergency or callback, if it is one of them
+    next_hops: tuple[str, ...] = ()  # to which its INVITEs were sent, if it has such values
 
     @classmethod
     def of_invite(cls, invite: Message, flow: tuple[str, str], handle: str) -> Self:
@@ -115,7 +116,8 @@ class Dialog(NamedTuple):
         if self.invite_cseq != other.invite_cseq:
             return other._replace(per_call_values=values)
         invites = tuple(dict.fromkeys(self.invites + other.invites))
-        return self._replace(invites=invites, per_call_values=values)
+        next_hops = tuple(dict.fromkeys(self.next_hops + other.next_hops))
+        return self._replace(invites=invites, per_call_values=values, next_hops=next_hops)
 
     def without(self, request: Message) -> Self:
         """Less the INVITE that this request is, or cancels."""
@@ -140,6 +142,14 @@ class Dialog(NamedTuple):
         party = party._replace(cseq=request.cseq, target=target or party.target)
         return self.with_party(from_caller, party)
 
+    def refreshed_by(self, message: Message, from_caller: bool, flow: tuple[str, str]) -> Self:
+        """With the target and the flow of a target refresh, or of its 2xx (section 12.2)."""
+        party = self.party(from_caller)
+        target = message.first("contact") or party.target
+        return self.with_party(
+            from_caller, party._replace(target=target, source=flow[0], socket=flow[1])
+        )
+
     def probed(self) -> Self:
         caller, callee = (
             party._replace(unanswered_probes=party.unanswered_probes + 1)
@@ -147,35 +157,12 @@ class Dialog(NamedTuple):
         )
         return self._replace(caller=caller, callee=callee)
 
-    def carries(self, request: Message, from_caller: bool, uri: str, next_hop: str) -> bool:
-        """Whether a request has this dialog's tags, and is on its way to the other party.
-
-        `uri` and `next_hop` are where the script is about to send it.
-        """
-        early = self.ack is Ack.NOT_DUE
-        tag = address_tag(self.early_callee if early else self.callee.address)
-        if not tag or tag != address_tag(request.first("to" if from_caller else "from")):
-            return False
-        if early and request.method == "INVITE":  # RFC 3261 section 14.1
-            return False
-        ours = self.request("OPTIONS", to_caller=not from_caller)
-        target = {destination(ours.uri), destination(ours.flow)}
-        route_set = set(map(destination, self._route_set(to_caller=not from_caller)))
-        routes = list(map(address_uri, split_addresses(request.joined("route"))))
-        # The first are this proxy's own: two, where the call changes its socket here.
-        onward = [route for route in routes[:2] if ";rpriority=" not in route.lower()] + routes[2:]
-        return (
-            destination(uri) in target
-            and destination(next_hop) in target | route_set
-            and route_set.issuperset(map(destination, onward))
-        )
-
     def request(self, method: str, to_caller: bool, headers: str = "") -> LocalRequest:
         """As if from the other party (RFC 3261 section 12.2.1.1)."""
         local, remote = self.party(not to_caller), self.party(to_caller)
         # A probe repeats the last number, so that the real party's next request is still in order.
         cseq = {"ACK": self.invite_cseq, "BYE": min(local.cseq + _CSEQ_GAP, 2**31 - 1)}
-        target, routes = address_uri(remote.target or remote.address), self._route_set(to_caller)
+        target, routes = address_uri(remote.target or remote.address), self.route_set(to_caller)
         lines = [
             *(f"Route: <{uri}>" for uri in routes),
             f"From: <{address_uri(local.address)}>;tag={address_tag(local.address)}",
@@ -203,7 +190,7 @@ class Dialog(NamedTuple):
             f"Max-Forwards: 70\r\n{headers}Content-Length: 0\r\n\r\n"
         )
 
-    def _route_set(self, to_caller: bool) -> list[str]:
+    def route_set(self, to_caller: bool) -> list[str]:
         """The URIs of the proxies between here and that party, nearest first."""
         uris = list(map(address_uri, split_addresses(self.party(to_caller).record_route)))
         if to_caller:

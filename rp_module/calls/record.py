@@ -4,7 +4,7 @@ from rp_module.calls.dialog import Ack, Dialog, Invite, Party
 from rp_module.sip.message import decode, encode
 
 _FORMAT = "2"
-_ADDED_SINCE_FORMAT_1 = ["", "", ""]
+_ADDED_SINCE_FORMAT_1 = ["", "", "", ""]
 
 
 def pack(dialog: Dialog) -> bytes:
@@ -17,6 +17,7 @@ def pack(dialog: Dialog) -> bytes:
         *(str(dialog.answered_at), dialog.ack),
         f"{caller.unanswered_probes}{callee.unanswered_probes}",
         *(",".join(dialog.per_call_values), dialog.early_callee, dialog.emergency_kind),
+        " ".join(dialog.next_hops),
     )
     return encode("\0".join([field.replace("\0", " ") for field in fields]))
 
@@ -24,7 +25,7 @@ def pack(dialog: Dialog) -> bytes:
 def unpack(record: bytes) -> Dialog:
     fields = decode(record).split("\0") + _ADDED_SINCE_FORMAT_1
     _, call_id, request_uri, invites, caller, callee, invite_cseq = fields[:7]
-    answered_at, ack, probes, values, early_callee, emergency_kind = fields[17:23]
+    answered_at, ack, probes, values, early_callee, emergency_kind, next_hops = fields[17:24]
     return Dialog(
         call_id=call_id,
         caller=_party(caller, fields[7:12], probes[0]),
@@ -37,6 +38,7 @@ def unpack(record: bytes) -> Dialog:
         ack=Ack(ack),
         per_call_values=tuple(values.split(",")) if values else (),
         emergency_kind=emergency_kind,
+        next_hops=tuple(next_hops.split()),
     )
 
 

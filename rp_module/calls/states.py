@@ -29,6 +29,7 @@ class CallEvent(StrEnum):
     ADMITTED = auto()
     MUST_WAIT = auto()  # it may queue or preempt
     DUPLICATE = auto()  # another call holds a place under its Call-ID and From tag
+    REDIAL = auto()  # likewise, but that one is answered and this is an emergency call
     LEDGER_ERROR = auto()
     CERTIFICATE_MISSING = auto()
     CERTIFICATE_SETTLED = auto()  # it has come, or will not come in time
@@ -43,7 +44,7 @@ class CallEvent(StrEnum):
     ATTEMPT_FAILED = auto()  # the last has failed, and the script's failure route runs next
     FAILURE = auto()  # the last has failed or been cancelled, for good
     ACK = auto()
-    REQUEST = auto()  # within the dialog, other than ACK and BYE
+    REQUEST = auto()  # within the dialog, other than ACK and BYE; or the 2xx of a target refresh
     BYE = auto()
     PROBE_ANSWERED = auto()
     PARTY_GONE = auto()  # 408 or 481 to a probe
@@ -62,6 +63,7 @@ class Action(StrEnum):
     JUDGE = auto()
     RELAY = auto()
     RELAY_UNMARKED = auto()
+    RELAY_UNCOUNTED = auto()
     SUSPEND = auto()
     FETCH_CERTIFICATE = auto()
     REPLY_NO_ROOM = auto()
@@ -109,6 +111,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.CERTIFICATE_MISSING: _to(S.WAITING, A.FETCH_CERTIFICATE),
         E.REFUSED: _to(S.ENDED, A.REPLY_NO_ROOM),
         E.DUPLICATE: _to(S.ENDED, A.REPLY_482),
+        E.REDIAL: _to(S.ENDED, A.RELAY_UNCOUNTED),
         E.LEDGER_ERROR: _to(S.ENDED, A.RELAY_UNMARKED),
     },
     S.WAITING: {

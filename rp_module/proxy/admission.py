@@ -50,7 +50,7 @@ def act(
             return relay.relay(runtime, message, _unmarked(runtime, plan))
         case Action.SUSPEND if claim and not runtime.policy.monitor:
             suspension.wait_for_place(runtime, message, plan, claim)
-        case Action.SUSPEND:
+        case Action.SUSPEND | Action.RELAY_UNCOUNTED:
             return relay.relay(runtime, message, plan._replace(reservation=None))
         case Action.FETCH_CERTIFICATE:
             suspension.wait_for_certificate(runtime, message, plan)
@@ -69,9 +69,13 @@ def act(
 
 def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservation) -> Claim:
     host, priority, pool = runtime.host, plan.priority, runtime.policy.pools.get(plan.pool)
-    dialog = Dialog.of_invite(message, host.flow(), host.transaction())._replace(
+    # Only a call in a pool is ever cancelled from here. For another, the script may yet want to
+    # make the transaction itself.
+    handle = host.transaction() if pool else ""
+    dialog = Dialog.of_invite(message, host.flow(), handle)._replace(
         per_call_values=priority.values if priority.per_call else (),
         emergency_kind=priority.emergency_kind,
+        next_hops=(plan.next_hops or (host.next_hop(),)) if priority.per_call else (),
     )
     return Claim(
         key=call_key_of(message),
@@ -111,7 +115,7 @@ def _join(runtime: Runtime, claim: Claim) -> CallEvent | None:
         if not (known := call_store.get(runtime, claim.key)):
             return None
         known, event = join(known, call_store.call_of(claim, CallState.ARRIVED))
-        if event is CallEvent.DUPLICATE:  # two calls must not share one place
+        if event in (CallEvent.DUPLICATE, CallEvent.REDIAL):  # two calls must not share a place
             return CallEvent.ADMITTED if runtime.policy.monitor else event
         shares = call_store.advance(runtime, known, event).actions and event is CallEvent.INVITE
         return CallEvent.ADMITTED if shares else None

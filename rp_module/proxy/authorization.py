@@ -3,7 +3,9 @@
 from rp_module.calls.states import CallState
 from rp_module.decision.caller import callback_names, emergency_callers
 from rp_module.decision.decision import Decision, Refusal
+from rp_module.decision.dialled import EMERGENCY_METHODS, emergency_numbers
 from rp_module.decision.request import Request, read_request
+from rp_module.overload.filter_program import LONGEST_DIAL_PREFIX
 from rp_module.proxy import accounting, passports
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.host import Host, Result
@@ -20,12 +22,22 @@ from rp_module.telemetry import series
 _AMBIGUOUS = Refusal(code=400, phrase="Ambiguous Header")
 
 
-def authorize(runtime: Runtime, message: Message, earlier: Plan | None = None) -> Plan | None:
+def authorize(
+    runtime: Runtime, message: Message, earlier: Plan | None = None, may_defer: bool = False
+) -> Plan | None:
     """None if it has been refused. `earlier` is the plan that this one replaces, if the request
     has waited for a certificate or the script has changed its number."""
     host, policy = runtime.host, runtime.policy
     request, tokens = _read(runtime, message, earlier)
     decision = runtime.judge.decide(request)
+    if (
+        may_defer
+        and decision.refusal
+        and not policy.monitor
+        and _ends_as_emergency(runtime, request)
+    ):
+        host.publish(Result(outcome="pending"))
+        return Plan(refusal_deferred=True)
     if not (earlier or policy.monitor or erase_hidden_marks(host, message)):
         decision = decision._replace(outcome="malformed", refusal=_AMBIGUOUS)
     floor = host.lowest_rank_served()
@@ -79,6 +91,13 @@ def _read(
         recent = runtime.ledger.had_emergency_call(callee, runtime.ledger.now())
         request = request._replace(callee_called_emergency=recent)
     return request, tokens
+
+
+def _ends_as_emergency(runtime: Runtime, request: Request) -> bool:
+    """Whether it dials an emergency number behind a prefix such as an outside line's."""
+    number, numbers = parse_uri(request.uri).number, emergency_numbers(runtime.policy)
+    prefixed = any(number[length:] in numbers for length in range(1, LONGEST_DIAL_PREFIX + 1))
+    return prefixed and request.method in EMERGENCY_METHODS
 
 
 def _plan(

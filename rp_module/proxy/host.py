@@ -109,7 +109,10 @@ class Host(Protocol):
         """How long the next hop may take over its first response. None: the host's own limit."""
 
     def allow_ringing(self, seconds: float) -> None:
-        """Let the INVITE that is about to be relayed go unanswered for this long."""
+        """Let the INVITE that is about to be relayed go unanswered for this long.
+
+        A host that needs a transaction for that may wait for the same call from the branch route.
+        """
 
     def may_look_up_a_name(self) -> bool:
         """Whether the timer's own process would wait for DNS if it relayed this request."""

@@ -1,5 +1,6 @@
 """A request within a dialog arrives, or a CANCEL."""
 
+from rp_module.calls import membership
 from rp_module.calls.dialog import call_key_of
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
@@ -19,23 +20,25 @@ from rp_module.sip.message import Message
 @entry_point("request")
 def handle(runtime: Runtime, message: Message) -> Next:
     host, method = runtime.host, message.method
+    if message.hides_marks:
+        accounting.log_hidden_marks(runtime, message)
+        # tm copies a CANCEL's Reason as it came, whatever has been erased in it.
+        copied = method == "CANCEL" and "reason" in message.fields
+        if not runtime.policy.monitor and (copied or not marks.erase_hidden_marks(host, message)):
+            if method != "ACK":
+                host.reply(400, "Ambiguous Header", "", stateful=False)
+            return Next.STOP
     if method == "CANCEL":
         # A host may end a suspended request without running its failure route.
         session = runtime.ledger.get(call_key_of(message))
         if session and session.state is CallState.WAITING and session.handle:
             call_store.end_invite(runtime, message, CallEvent.FAILURE)
-    if message.hides_marks:
-        accounting.log_hidden_marks(runtime, message)
-        if not (runtime.policy.monitor or marks.erase_hidden_marks(host, message)):
-            if method != "ACK":
-                host.reply(400, "Ambiguous Header", "", stateful=False)
-            return Next.STOP
     if (method == "INVITE" or marks.has_marks(message)) and not _authorize(runtime, message):
         return _refuse(runtime, message)
     if method == "NOTIFY" and (token := read_token(runtime.secret, message)):
         # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
         host.add_record_route_parameters(token.text)
-    if ";rpg=s" not in message.joined("route").lower():
+    if ";rpg=s" not in message.joined("route").lower() and method != "BYE":
         return Next.GO_ON
     try:
         has_room = _advance_call(runtime, message)
@@ -79,9 +82,17 @@ def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[st
         return ()
     host, (call, from_caller) = runtime.host, found
     per_call = (*call.dialog.per_call_values, *(doubtful if call.value in doubtful else ()))
-    if per_call and call.dialog.carries(request, from_caller, host.request_uri(), host.next_hop()):
-        return values + per_call
-    return values
+    dialog, to_caller = call.dialog, not from_caller
+    if not (
+        per_call
+        and membership.has_tags(dialog, request, from_caller)
+        and membership.comes_from(dialog, from_caller, host.flow()[0])
+    ):
+        return values
+    is_peer = bool(runtime.policy.peers.at_address(dialog.party(to_caller).source_address))
+    uri, next_hop = host.request_uri(), host.next_hop()
+    is_on_its_way = membership.goes_to(dialog, request, to_caller, uri, next_hop, is_peer)
+    return values + per_call if is_on_its_way else values
 
 
 def _advance_call(runtime: Runtime, request: Message) -> bool:
@@ -96,8 +107,14 @@ def _advance_call(runtime: Runtime, request: Message) -> bool:
         if call_store.advance(runtime, call, CallEvent.ACK).actions:
             call_store.resize_to_answer(runtime, call, request)
         return True
-    call = call._replace(dialog=call.dialog.after(request, from_caller))
-    call_store.advance(runtime, call, CallEvent.REQUEST)
+    dialog, flow = call.dialog, runtime.host.flow()
+    if not dialog.per_call_values:
+        dialog = dialog.after(request, from_caller)
+    elif membership.comes_from(dialog, from_caller, flow[0]):
+        dialog = dialog.after(request, from_caller)
+        if request.method in ("INVITE", "UPDATE"):
+            dialog = dialog.refreshed_by(request, from_caller, flow)
+    call_store.advance(runtime, call._replace(dialog=dialog), CallEvent.REQUEST)
     units = call_store.units_of(request, runtime.policy.pools.get(call.pool))
     if units <= call.units:
         return True

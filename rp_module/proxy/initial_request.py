@@ -25,7 +25,7 @@ def judge(runtime: Runtime, message: Message, only_emergency: bool = False) -> N
     """RP_JUDGE and RP_EMERGENCY: judge it, so that the script can read the result."""
     if only_emergency and not is_emergency_call(runtime, message):
         return Next.GO_ON
-    if not (plan := authorize(runtime, message)):
+    if not (plan := authorize(runtime, message, may_defer=True)):
         return Next.STOP
     runtime.host.remember(dump_plan(plan))
     return Next.ROUTED if plan.next_hops or plan.retarget else Next.GO_ON
@@ -38,6 +38,8 @@ def forward(runtime: Runtime, message: Message) -> Next:
         return Next.GO_ON
     if plan.state is CallState.ARRIVED:
         runtime.host.remember(NOTHING_TO_DO)  # unless more is to come, which replaces this
+        if plan.refusal_deferred:
+            return _enforce(runtime, message)
         if not plan.missing_certificate and _dials_otherwise(runtime, message, plan):
             return _enforce(runtime, message, earlier=plan)
     return admission.admit(runtime, message, plan)

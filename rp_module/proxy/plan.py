@@ -57,8 +57,14 @@ class Plan(NamedTuple):
     rewritten_uris: tuple[str, ...] = ()  # the Request-URIs it was judged by, but for the first
     retarget: str = ""  # the Request-URI that the policy has given it
     missing_certificate: str = ""  # the URL of one without which it cannot be judged
+    refusal_deferred: bool = False  # the script may yet make an emergency number of its number
     edits_last: bool = True  # False: each attempt to relay it must write its marks again
     units_before: int = 0  # of a call whose re-INVITE asks for more
+
+    @property
+    def needs_branch_route(self) -> bool:
+        """An emergency call's timers may have to wait until the script has made a transaction."""
+        return self.marks.per_branch or bool(self.priority.emergency_kind)
 
     @property
     def pool(self) -> str:

@@ -30,7 +30,7 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
         plan = _prepare(runtime, message, plan)
     # A failure to send never reaches a failure route, so what must know of one is sent from here.
     ours = plan.next_hops or waited or (reservation and (reservation.pool or reservation.callers))
-    if plan.state is CallState.ARRIVED and not (ours or reservation or plan.marks.per_branch):
+    if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
         return Next.GO_ON
     plan = plan._replace(
         state=CallState.RINGING, edits_last=host.resumed_changes_last or not waited
@@ -38,16 +38,18 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     host.remember(dump_plan(plan))
     if ours:
         return _send(runtime, message, plan)
-    host.watch(plan.marks.per_branch, failure=bool(reservation))
+    host.watch(plan.needs_branch_route, failure=bool(reservation))
     return Next.GO_ON
 
 
 @entry_point("branch")
 def branch(runtime: Runtime, message: Message) -> Next:
     """RP_BRANCH: write the marks that this branch's next hop may have."""
-    plan = load_plan(runtime.host.recall())
-    if plan and plan.marks.per_branch:
-        _write(runtime, message, plan, _values_for_next_hop(runtime, plan))
+    if plan := load_plan(runtime.host.recall()):
+        if plan.priority.emergency_kind:
+            _set_timer_c(runtime, message, plan)
+        if plan.marks.per_branch:
+            _write(runtime, message, plan, _values_for_next_hop(runtime, plan))
     return Next.GO_ON
 
 
@@ -83,18 +85,23 @@ def give_up(runtime: Runtime, message: Message, plan: Plan) -> None:
 
 def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:
     """Write the marks unless the branch route will, and set how long the call may ring."""
-    host, policy, marks = runtime.host, runtime.policy, plan.marks
+    host, marks = runtime.host, plan.marks
     if marks.per_branch and not plan.next_hops[1:] and host.may_miss_branch():
         marks = marks._replace(values=_values_for_next_hop(runtime, plan), per_branch=False)
         plan = plan._replace(marks=marks)
     if not marks.per_branch:
         _write(runtime, message, plan, marks.values)
+    _set_timer_c(runtime, message, plan)
+    return plan
+
+
+def _set_timer_c(runtime: Runtime, message: Message, plan: Plan) -> None:
+    host, policy = runtime.host, runtime.policy
     if message.method == "INVITE" and not policy.monitor:
         if plan.priority.emergency_kind:
             host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
         elif plan.pool and runtime.whole_proxy:
             host.allow_ringing(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
-    return plan
 
 
 def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
@@ -103,7 +110,7 @@ def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
         host.set_next_hop(plan.next_hops[0])
     if plan.next_hops[1:]:
         host.limit_silence(_FAILOVER_SECONDS)
-    host.watch(plan.marks.per_branch, failure=True)
+    host.watch(plan.needs_branch_route, failure=True)
     return Next.STOP if host.relay() else try_next_hop(runtime, message, plan)
 
 

@@ -1,5 +1,6 @@
 """A response arrives."""
 
+from rp_module.calls import membership
 from rp_module.calls.dialog import Ack, Dialog, call_key_of
 from rp_module.calls.record import pack
 from rp_module.calls.states import CallEvent, CallState
@@ -90,6 +91,7 @@ def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next
                 return Next.GO_ON
             call = None
     if found := call_store.find(runtime, response):
+        _record_target_refresh(runtime, response, found)
         call_store.resize_to_answer(runtime, found.call, response)
         return Next.GO_ON
     record = runtime.transactions.get(transaction_key(response, 1))
@@ -100,6 +102,20 @@ def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next
     preempted_in = "" if call or record.state is CallState.FAILED else record.pool
     posted = runtime.timer_queue.post(CallEvent.STRAY_ANSWER, stray, preempted_in)
     return Next.STOP if posted else Next.GO_ON
+
+
+def _record_target_refresh(runtime: Runtime, response: Message, found: call_store.Found) -> None:
+    """The call's values follow a party to the Contact in its 2xx."""
+    dialog, by_caller, flow = found.call.dialog, not found.from_caller, runtime.host.flow()
+    repeated = found.from_caller and response.cseq <= dialog.invite_cseq
+    if (
+        dialog.per_call_values
+        and not repeated
+        and membership.comes_from(dialog, by_caller, flow[0])
+    ):
+        refreshed = dialog.refreshed_by(response, by_caller, flow)
+        if refreshed != dialog:
+            call_store.advance(runtime, found.call._replace(dialog=refreshed), CallEvent.REQUEST)
 
 
 def _report_probe(runtime: Runtime, response: Message) -> None:

@@ -17,6 +17,7 @@ from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.self_request import SelfRequest
 from rp_module.proxy.suspension import NEEDS_DNS
 from rp_module.proxy.transactions import invite_key
+from rp_module.sip.uri import parse_uri
 from rp_module.telemetry import series
 
 _MOST_STRAYS_PASSED = 64
@@ -208,17 +209,20 @@ class TimerActions:
             self.do_job(requests)
             return
 
-        def checked(resolves: bool) -> None:
-            self._steps.append(partial(self._send_to_name, requests, resolves))
+        def checked(address: str) -> None:
+            self._steps.append(partial(self._send_to_name, requests, address))
 
         self.names.check(requests[0].next_hop, checked)
 
-    def _send_to_name(self, requests: list[LocalRequest], resolves: bool) -> None:
-        """Where the name does not resolve, they go back along the party's flow."""
-        if resolves and not self._hand_over:
-            self.do_job(requests)
-        elif not (resolves and self._hand_over and self._hand_over(requests)):
-            self.do_job([request._replace(next_hop=request.flow) for request in requests])
+    def _send_to_name(self, requests: list[LocalRequest], address: str) -> None:
+        """Only a process that can wait may give the host a name. Here they go to its address if
+        no SRV record can say otherwise, and else back along the party's flow."""
+        if address and self._hand_over and self._hand_over(requests):
+            return
+        uri, next_hop = parse_uri(requests[0].next_hop), requests[0].flow
+        if address and uri.port and "maddr" not in uri.parameters.lower():
+            next_hop = f"{uri.scheme}:{address}:{uri.port}{uri.parameters}"
+        self.do_job([request._replace(next_hop=next_hop) for request in requests])
 
     def _count_wait(self, call: Call, event: CallEvent) -> None:
         runtime = self._runtime

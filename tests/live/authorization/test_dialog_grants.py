@@ -1,12 +1,13 @@
 """A value gained by dialling or by PASSporT lasts for that one dialog, while it is up."""
 
+from dataclasses import replace
 from hashlib import md5
 
 import pytest
 
 from tests.live import signing
 from tests.live.messages import split_addresses
-from tests.live.phones import until, values
+from tests.live.phones import Call, until, values
 
 CORE = signing.CORE
 PSAP = "sip:psap@city.example.org"
@@ -154,3 +155,66 @@ def test_a_call_that_is_no_longer_counted_keeps_it(start_proxy, tmp_path):
     proxy.settles(0)
     callee.pick_up(caller)
     assert arrives_with(caller, proxy.callee, "esnet.1") == ["esnet.1"]
+
+
+def test_a_caller_cannot_pose_as_the_callee_to_reach_its_own_contact(proxy, new_callee):
+    victim, call = new_callee(), proxy.phone().prepare(**SOS)
+    send = call.phone.line.send
+    call.phone.line.send = lambda text: send(
+        text.replace(call.leg.contact, f"Contact: <{victim.uri}>")
+    )
+    psap = proxy.callee.incoming(call.send("INVITE"))
+    psap.pick_up(call)
+    for phone in (call.phone, proxy.phone()):
+        forged = Call(phone, replace(psap.leg, line=phone.line, target=victim.uri))
+        forged.leg.cseq = psap.leg.cseq = psap.leg.cseq + 1
+        assert arrives_with(forged, victim, "esnet.1") == []
+    # Nor has the Contact of those requests become the callee's.
+    call.leg.target = f"sip:{phone.line.address}"
+    assert arrives_with(call, phone, "esnet.1") == []
+
+
+def test_an_answer_that_the_caller_forged_leads_no_mark_elsewhere(proxy, new_callee):
+    victim, call = new_callee(), proxy.phone().send(**SOS)
+    psap = proxy.callee.incoming(call).reply("180 Ringing")
+    routes = call.response(180).joined("record-route")
+    answer = psap.leg.response(psap.request, "200 OK").replace(psap.leg.tag, "forged")
+    proxy.phone().line.send(answer.replace(psap.leg.contact, f"Contact: <{victim.uri}>"))
+    call.response(200)
+    assert (call.leg.target, call.leg.routes) == (victim.uri, split_addresses(routes))
+    assert arrives_with(call, victim, "esnet.1") == []
+
+
+def test_a_bye_without_the_token_ends_it_too(proxy):
+    caller, psap = proxy.connect(proxy.phone(), **SOS)
+    routes, caller.leg.routes = caller.leg.routes, [f"<{proxy.uri};lr>"]
+    caller.hang_up(psap)
+    caller.leg.routes = routes
+    assert arrives_with(caller, proxy.callee, "esnet.1") == []
+
+
+def test_it_follows_the_callee_to_the_contact_in_a_later_answer(proxy, new_callee):
+    (caller, psap), moved = proxy.connect(proxy.phone(), **SOS), new_callee()
+    request = psap.expect(caller.send("INVITE").sent.split()[0])
+    answer = psap.leg.response(request, "200 OK")
+    proxy.callee.line.send(answer.replace(psap.leg.contact, f"Contact: <{moved.uri}>"))
+    caller.response(200)
+    caller.leg.target = moved.uri
+    assert arrives_with(caller, moved, "esnet.1") == ["esnet.1"]
+
+
+def test_it_follows_the_caller_to_a_new_port(proxy):
+    (caller, psap), moved = proxy.connect(proxy.phone(), **SOS), proxy.phone()
+    caller.phone, caller.leg.line = moved, moved.line
+    assert arrives_with(caller, proxy.callee, "esnet.1") == ["esnet.1"]
+    psap.leg.target = f"sip:{moved.line.address}"
+    assert arrives_with(psap, moved, "esnet.1", "UPDATE") == ["esnet.1"]
+
+
+def test_in_a_pool_a_phone_that_uses_its_call_id_again_still_reaches_911(start_proxy, tmp_path):
+    pooled = {"routes": [{"pool": "trunk"}], "pools": {"trunk": {"capacity": 2}}}
+    proxy = start_proxy(signing.policy(tmp_path, **pooled))
+    first, _ = proxy.connect(proxy.phone())
+    _, psap = proxy.connect(first.phone, call_id=first.id, tag=first.leg.tag, cseq=5, **SOS)
+    assert values(psap.invite) == ["esnet.1"]
+    proxy.settles(1)

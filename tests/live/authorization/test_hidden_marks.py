@@ -203,3 +203,14 @@ def test_stray_bytes_and_look_alikes_cost_a_caller_nothing(start_proxy, way):
         request = proxy.passes(proxy.phone(CORE).send("dsn.routine", line, body=AUDIO))
         assert values(request) == ["dsn.routine"]
         assert line.encode() in proxy.callee.raw[request]
+
+
+def test_a_cancels_reason_carries_no_mark(start_proxy, way):
+    proxy = start_proxy(POLICY, way=way)
+    call = proxy.phone().send()
+    callee = proxy.callee.incoming(call).reply("180 Ringing")
+    call.response(180)
+    call.send("CANCEL", "Reason: SIP;cause=200\rResource-Priority: dsn.flash-override")
+    call.response(400, "CANCEL")
+    call.send("CANCEL", "Subject: x\rResource-Priority: dsn.flash-override")
+    assert b"flash" not in proxy.callee.raw[callee.cancelled()]

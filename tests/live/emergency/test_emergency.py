@@ -2,6 +2,7 @@
 
 import pytest
 
+from rp_module.shipped import SHIPPED
 from tests.live.messages import encode, sdp
 from tests.live.phones import values
 from tests.live.servers import HOST
@@ -236,3 +237,14 @@ def test_a_lost_emergency_call_says_so_everywhere(start_proxy, way, namespaces):
         assert 'kind="emergency"' in proxy.logged(f"resource-priority: {outcome}")
         assert proxy.status()["emergency"][outcome] == 1
     assert proxy.metric("rp_emergency_calls_total") == 2
+
+
+def test_a_script_may_make_the_transaction_of_an_emergency_call_itself(start_proxy):
+    config = (SHIPPED / HOST / "examples" / "native.cfg").read_text()
+    own = 'route(RP);\n\tif (!t_newtran()) { sl_send_reply(500, "No"); exit; }\n'
+    if HOST == "kamailio":
+        own = own.replace("500", '"500"')
+    config = config.replace("route(RP);\n", own)
+    proxy = start_proxy("{version: 1, namespaces: [esnet]}", way="native", config=config)
+    proxy.connect(proxy.phone())  # shows that the script's branch route calls ours
+    assert values(proxy.connect(proxy.phone(), uri="urn:service:sos")[1].invite) == ["esnet.1"]

@@ -64,3 +64,10 @@ def test_a_routes_prefix_matches_either_form(start):
         dial(proxy.phone(), number).response(488)
     proxy.passes(dial(proxy.phone(), "060"))
     assert (proxy.counted("blocked"), proxy.counted()) == (3, 4)
+
+
+def test_a_mark_without_a_grant_refuses_no_number_that_becomes_911(start):
+    proxy = start(POLICY)
+    assert values(proxy.passes(dial(proxy.phone(CORE), "9911", "esnet.4"))) == ["esnet.1"]
+    dial(proxy.phone(CORE), "8911", "esnet.4").response(403)
+    assert (proxy.counted("downgraded"), proxy.counted("forbidden"), proxy.counted()) == (1, 1, 2)
