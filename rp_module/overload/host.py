@@ -4,8 +4,6 @@ from typing import NamedTuple, Protocol
 
 from rp_module.overload.controller import Limits
 
-_OUTCOMES = {"a": "accepted", "c": "challenged", "s": "shed"}
-
 
 class MarkedCount(NamedTuple):
     """How many requests with the same Resource-Priority the cfg gave the same outcome."""
@@ -16,8 +14,9 @@ class MarkedCount(NamedTuple):
 
     @classmethod
     def from_key(cls, key: str, requests: int) -> "MarkedCount":
-        """The cfg's key is the outcome's first letter, followed by the header."""
-        return cls(outcome=_OUTCOMES[key[0]], header=key[1:], requests=requests)
+        """The cfg's key is the outcome, an underscore and the header."""
+        outcome, _, header = key.partition("_")
+        return cls(outcome=outcome, header=header, requests=requests)
 
 
 class CfgCounts(NamedTuple):

@@ -15,10 +15,10 @@ from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
 _ROUTE = re.compile(r"^Route:.*", re.MULTILINE)
-_NETWORKS_IN_A_PART = 180  # the argument of a cfg function must fit in 8 kB
+_NETWORKS_IN_A_LIST = 180  # the argument of a cfg function must fit in 8 kB
 
 
-def _hand_over(variable: str, text: str) -> None:
+def _set_hex(variable: str, text: str) -> None:
     # KSR takes only UTF-8, and a dialog's identifiers may hold any byte.
     KSR.pv.sets(variable, encode(text).hex())
 
@@ -50,9 +50,9 @@ class KamailioTimer:
             return
         KSR.pv.sets("$var(rp_method)", request.method)
         KSR.pv.sets("$var(rp_socket)", request.socket)
-        _hand_over("$var(rp_uri)", uri)
-        _hand_over("$var(rp_hop)", hop)
-        _hand_over("$var(rp_text)", headers)
+        _set_hex("$var(rp_uri_hex)", uri)
+        _set_hex("$var(rp_next_hop_hex)", hop)
+        _set_hex("$var(rp_headers_hex)", headers)
         KSR.route("_RP_SEND")
 
     def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
@@ -77,17 +77,17 @@ class KamailioTimer:
     def write_settings(self, settings: CfgSettings) -> None:
         KSR.pv.seti("$shv(rp_plain)", 0)
         KSR.pv.sets("$shv(rp_secret)", settings.secret)
-        self._list("rp_emergency", settings.emergency_numbers)
+        self._list("rp_emergency_numbers", settings.emergency_numbers)
         KSR.pv.seti("$shv(rp_longest_prefixed)", settings.longest_prefixed)
-        KSR.pv.sets("$shv(rp_access)", ",".join(settings.access_prefixes) or "none")
-        KSR.pv.seti("$shv(rp_defaults)", int(settings.defaults))
+        KSR.pv.sets("$shv(rp_access_prefixes)", ",".join(settings.access_prefixes) or "none")
+        KSR.pv.seti("$shv(rp_has_defaults)", int(settings.defaults))
         listed, large = split_networks(settings.networks)
         self._list("rp_peers", listed)
-        starts = range(0, len(large), _NETWORKS_IN_A_PART)
+        starts = range(0, len(large), _NETWORKS_IN_A_LIST)
         for number, start in enumerate(starts, 1):
-            part = ",".join(large[start : start + _NETWORKS_IN_A_PART])
-            KSR.htable.sht_sets("rp_peers", f"part{number}", part)
-        KSR.pv.seti("$shv(rp_network_parts)", len(starts))
+            networks = ",".join(large[start : start + _NETWORKS_IN_A_LIST])
+            KSR.htable.sht_sets("rp_peers", f"networks_{number}", networks)
+        KSR.pv.seti("$shv(rp_network_lists)", len(starts))
         KSR.pv.seti("$shv(rp_plain)", int(settings.plain))
         # Once there is a generation, the cfg relies on all of the above.
         KSR.pv.seti("$shv(rp_generation)", settings.generation)
@@ -104,9 +104,9 @@ class KamailioTimer:
     def write_limits(self, limits: Limits) -> None:
         KSR.htable.sht_seti("rp", "budget", limits.budget or 0)
         KSR.pv.seti("$shv(rp_floor)", limits.lowest_rank_served)
-        KSR.pv.seti("$shv(rp_unproven)", limits.unproven)
-        KSR.pv.seti("$shv(rp_stage)", int(limits.stage))
-        KSR.pv.seti("$shv(rp_metering)", int(limits.budget is not None))
+        KSR.pv.seti("$shv(rp_unproven_limit)", limits.unproven)
+        KSR.pv.seti("$shv(rp_overload_level)", int(limits.stage))
+        KSR.pv.seti("$shv(rp_has_budget)", int(limits.budget is not None))
 
     def budget_left(self) -> int:
         return KSR.pv.geti("$sht(rp=>budget)")
@@ -128,10 +128,10 @@ class KamailioTimer:
                     found = KSR.htable.sht_iterator_rm("rp")  # which moves on to the next
             finally:
                 KSR.htable.sht_iterator_end("rp")
-        if port := KSR.pv.geti("$shv(rp_stream_port)"):
-            KSR.pv.seti("$shv(rp_stream_port)", 0)
+        if port := KSR.pv.geti("$shv(rp_tcp_port)"):
+            KSR.pv.seti("$shv(rp_tcp_port)", 0)
         emergency = self._growth("emergency_shed", KSR.pv.geti("$sht(rp=>emergency_shed)"))
-        last = read(KSR.pv.get, "$shv(rp_last_shed)") if emergency else ""
+        last = read(KSR.pv.get, "$shv(rp_last_emergency_shed)") if emergency else ""
         return CfgCounts(
             accepted=accepted,
             shed=shed,

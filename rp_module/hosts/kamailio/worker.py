@@ -58,7 +58,7 @@ class KamailioWorker:
         return (name,)
 
     def user_is_checked(self) -> bool:
-        return read(KSR.pv.get, "$avp(_rp_checked)") == read(KSR.pv.get, "$avp(rp_user)")
+        return read(KSR.pv.get, "$avp(_rp_checked_user)") == read(KSR.pv.get, "$avp(rp_user)")
 
     def count_header(self, name: str) -> int:
         return KSR.pv.geti(f"$hdrc({name})")
@@ -105,8 +105,8 @@ class KamailioWorker:
 
     def set_next_hop(self, uri: str | None) -> None:
         if uri:
-            KSR.pv.sets("$var(rp_text)", uri)
-            KSR.route("_RP_NEXT_HOP")
+            KSR.pv.sets("$var(rp_next_hop)", uri)
+            KSR.route("_RP_SET_NEXT_HOP")
         else:
             KSR.resetdsturi()
 
@@ -123,10 +123,10 @@ class KamailioWorker:
     def add_shortcut(self, shortcut: Shortcut) -> None:
         generation, address, marks, asserted, decision = shortcut
         key = f"{generation} {address.strip('[]')} {int(asserted)} {marks or '<null>'}"
-        ruling = "-"
+        entry = "-"
         if decision.level:
-            ruling = f"{decision.rank}:{decision.level.value}:{grant_text(decision.granted, False)}"
-        KSR.htable.sht_sets("rp_shortcuts", key, ruling)
+            entry = f"{decision.rank}:{decision.level.value}:{grant_text(decision.granted, False)}"
+        KSR.htable.sht_sets("rp_shortcuts", key, entry)
 
     def answered_request(self) -> tuple[str, str] | None:
         if KSR.tm.t_check_trans() < 0 or KSR.pv.geti("$T_req($hdrc(Resource-Priority))") != 1:
@@ -168,7 +168,7 @@ class KamailioWorker:
 
     def may_miss_branch(self) -> bool:
         return (
-            not KSR.pv.geti("$shv(rp_branch_hooked)")
+            not KSR.pv.geti("$shv(rp_branch_route_seen)")
             and KSR.tm.t_is_set("branch_route") > 0
             and not KSR.pv.geti("$branch(count)")
         )
@@ -178,7 +178,7 @@ class KamailioWorker:
         if seconds:
             KSR.tm.t_set_fr(0, _milliseconds(seconds))
         else:
-            KSR.route("_RP_USUAL_SILENCE")
+            KSR.route("_RP_RESET_FR_TIMER")
 
     def allow_ringing(self, seconds: float) -> None:
         self.transaction()
@@ -210,6 +210,6 @@ class KamailioWorker:
         return None if self.is_cancelled() else handle
 
     def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
-        KSR.pv.seti("$var(rp_number)", _milliseconds(seconds))
-        KSR.pv.seti("$var(rp_flag)", int(queued))
+        KSR.pv.seti("$var(rp_timeout_ms)", _milliseconds(seconds))
+        KSR.pv.seti("$var(rp_is_queued)", int(queued))
         return KSR.route("_RP_SUSPEND") > 0

@@ -38,5 +38,5 @@ class Commands:
             script.set_pseudoVar("$avp(_rp_names)", name)
         # In hex, since they may hold any byte. Decoding turns the stack over once more.
         for _, value in reversed(given):
-            script.set_pseudoVar("$avp(_rp_hex)", encode(value).hex())
+            script.set_pseudoVar("$avp(_rp_values_hex)", encode(value).hex())
         return command

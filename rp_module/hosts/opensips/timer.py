@@ -91,10 +91,10 @@ class OpensipsTimer:
         write = self.script.set_pseudoVar
         write("$shv(rp_plain)", "0")
         self._secret = settings.secret
-        self._list("rp_emergency_", settings.emergency_numbers)
+        self._list("rp_emergency_number_", settings.emergency_numbers)
         write("$shv(rp_longest_prefixed)", str(settings.longest_prefixed))
         self._set_access_prefixes(settings.access_prefixes)
-        write("$shv(rp_defaults)", str(int(settings.defaults)))
+        write("$shv(rp_has_defaults)", str(int(settings.defaults)))
         write("$shv(rp_plain)", str(int(settings.plain)))
         listed, large = split_networks(settings.networks)
         self._list("rp_peer_", listed)
@@ -115,27 +115,27 @@ class OpensipsTimer:
         short = min(map(len, numbers), default=1)
         long = min((len(one) for one in numbers if len(one) >= _LONG_PREFIX), default=short)
         cut = {number[: long if len(number) >= long else short] for number in numbers}
-        self.script.set_pseudoVar("$shv(rp_short)", str(short))
-        self.script.set_pseudoVar("$shv(rp_long)", str(long))
+        self.script.set_pseudoVar("$shv(rp_short_prefix)", str(short))
+        self.script.set_pseudoVar("$shv(rp_long_prefix)", str(long))
         self.script.set_pseudoVar(
-            "$shv(rp_access)", f",{','.join(sorted(cut))}," if cut else "none"
+            "$shv(rp_access_prefixes)", f",{','.join(sorted(cut))}," if cut else "none"
         )
 
     def write_limits(self, limits: Limits) -> None:
         write = self.script.set_pseudoVar
         self._store("rp_budget", limits.budget or 0)
         write("$shv(rp_floor)", str(limits.lowest_rank_served))
-        write("$shv(rp_unproven)", str(limits.unproven))
-        write("$shv(rp_stage)", str(int(limits.stage)))
-        write("$shv(rp_metering)", str(int(limits.budget is not None)))
+        write("$shv(rp_unproven_limit)", str(limits.unproven))
+        write("$shv(rp_overload_level)", str(int(limits.stage)))
+        write("$shv(rp_has_budget)", str(int(limits.budget is not None)))
 
     def budget_left(self) -> int:
         return self._fetch("rp_budget")
 
     def forget_claims(self) -> None:
         # Searching the whole cache is not free, and the script may keep much in it.
-        if read(self.script, "$var(rp_claimed)") == "1":
-            self.script.set_pseudoVar("$shv(rp_claimed)", "0")
+        if read(self.script, "$var(rp_has_claims)") == "1":
+            self.script.set_pseudoVar("$shv(rp_has_claims)", "0")
             self.script.call_function("cache_remove_chunk", None, "rp_claim_*")
 
     def take_cfg_counts(self) -> CfgCounts:
@@ -150,11 +150,15 @@ class OpensipsTimer:
                     call("cache_remove", "local", f"rp_marked_{key}")
                 else:  # it has grown meanwhile, and a worker lists only a new counter
                     call("mq_add", "rp_marked", key, "-")
-        if port := int(read(self.script, "$var(rp_stream_port)")):
-            self.script.set_pseudoVar("$shv(rp_stream_port)", "0")
-        emergency, last = self._drain("rp_shed_emergency"), ""
-        if emergency and call("cache_fetch", "local", "rp_last_shed", "$var(rp_text)") > 0:
-            last = read(self.script, "$var(rp_text)")
+        if port := int(read(self.script, "$var(rp_tcp_port)")):
+            self.script.set_pseudoVar("$shv(rp_tcp_port)", "0")
+        emergency, last = self._drain("rp_emergency_shed"), ""
+        if (
+            emergency
+            and call("cache_fetch", "local", "rp_last_emergency_shed", "$var(rp_source_and_call)")
+            > 0
+        ):
+            last = read(self.script, "$var(rp_source_and_call)")
         accepted, shed = self._drain("rp_accepted"), self._drain("rp_shed")
         return CfgCounts(
             accepted=accepted,

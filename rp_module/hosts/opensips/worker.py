@@ -1,12 +1,13 @@
 """A SIP worker's OpenSIPS.
 
 Python cannot run a route, and a function that runs one would wait for ever for the interpreter
-that it was called from. Such steps are left as orders, which the cfg carries out on return.
+that it was called from. Such steps are deferred, and the cfg carries them out on return.
 """
 
 import math
 import re
 import time
+from enum import IntEnum
 
 from OpenSIPS import LM_ERR
 
@@ -15,14 +16,23 @@ from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
 from rp_module.proxy.host import Result, Severity
 from rp_module.sip.message import Message, encode
 
-# The bits of a return code above those of `Next`. rp-orders.cfg has the same numbers.
-LOG, RANK, HEADERS, ONE_DESTINATION, SILENCE, HOLD, RELAY, PROVEN, RINGING = (
-    4 << n for n in range(9)
-)
-
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _OUT_OF_MEMORY = -2
 _URN = "urn:service:"
+
+
+class Deferred(IntEnum):
+    """The bits of a return code above those of `Next`. rp-python.cfg has the same numbers."""
+
+    WRITE_LOG = 4
+    SET_RANK = 8
+    ADD_HEADERS = 16
+    NOTE_PROVEN = 32
+    REMOVE_BRANCHES = 64
+    SET_FR_TIMEOUT = 128
+    SET_FR_INV_TIMEOUT = 256
+    SUSPEND = 512
+    RELAY = 1024
 
 
 class NoTransaction(BaseException):
@@ -38,7 +48,7 @@ class OpensipsWorker:
 
     def __init__(self) -> None:
         self.floor = 0
-        self._orders = 0
+        self._deferred = 0
         self._log: list[str] = []
         self._added: list[tuple[str, str]] = []
         self._kept: dict[str, list[str]] = {}
@@ -51,26 +61,26 @@ class OpensipsWorker:
         self._message = None
 
     def leave_orders(self) -> int:
-        orders, self._orders = self._orders, 0
-        if orders & LOG:
+        deferred, self._deferred = self._deferred, 0
+        if deferred & Deferred.WRITE_LOG:
             for line in reversed(self._log):
                 self.script.set_pseudoVar("$avp(_rp_log)", line)
             self._log.clear()
-        if orders & HEADERS:
+        if deferred & Deferred.ADD_HEADERS:
             kept = [(name, value) for name, values in self._kept.items() for value in values]
             lines = "".join(f"{name}: {value}\r\n" for name, value in kept + self._added)
             self._added, self._kept = [], {}
             if not lines:
-                return orders & ~HEADERS
-            self.script.set_pseudoVar("$var(rp_headers)", encode(lines).hex())
-        return orders
+                return deferred & ~Deferred.ADD_HEADERS
+            self.script.set_pseudoVar("$var(rp_headers_hex)", encode(lines).hex())
+        return deferred
 
     def log(self, severity: Severity, line: str) -> None:
         if severity == "error":
             LM_ERR(line + "\n")  # the only level that Python has, and all there is at the start
         else:
             self._log.append(severity[0] + line)
-            self._orders |= LOG
+            self._deferred |= Deferred.WRITE_LOG
 
     def message(self) -> Message:
         if self._message is None:
@@ -101,7 +111,7 @@ class OpensipsWorker:
         return (name or read_long(script, "tls_peer_subject_cn"),)
 
     def user_is_checked(self) -> bool:
-        return read(self.script, "$avp(_rp_checked)") == read(self.script, "$avp(rp_user)")
+        return read(self.script, "$avp(_rp_checked_user)") == read(self.script, "$avp(rp_user)")
 
     def count_header(self, name: str) -> int:
         return int(read(self.script, f"$hdrcnt({name})") or 0)
@@ -120,7 +130,7 @@ class OpensipsWorker:
         return self.floor
 
     def note_proven(self) -> None:
-        self._orders |= PROVEN
+        self._deferred |= Deferred.NOTE_PROVEN
 
     def remove_header(self, name: str) -> None:
         self.script.call_function("remove_hf", name)
@@ -134,7 +144,7 @@ class OpensipsWorker:
                 self.script.call_function("remove_hf", spelling)
             self._kept[name] = self.message().fields.get(name.lower(), [])
         self._kept[name] = [line for line in self._kept[name] if line != value]
-        self._orders |= HEADERS
+        self._deferred |= Deferred.ADD_HEADERS
 
     def replace_text(self, pattern: str, text: str) -> None:
         self.script.call_function("replace_all", pattern, text)
@@ -146,7 +156,7 @@ class OpensipsWorker:
 
     def add_header(self, name: str, value: str) -> None:
         self._added.append((name, value))
-        self._orders |= HEADERS
+        self._deferred |= Deferred.ADD_HEADERS
 
     def add_record_route_parameters(self, parameters: str) -> None:
         self.script.call_function("add_rr_param", parameters)
@@ -158,7 +168,7 @@ class OpensipsWorker:
     def set_next_hop(self, uri: str | None) -> None:
         if uri:
             self.script.set_dst_uri(uri)
-            self._orders |= ONE_DESTINATION
+            self._deferred |= Deferred.REMOVE_BRANCHES
         else:
             self.script.call_function("resetdsturi")
 
@@ -166,7 +176,7 @@ class OpensipsWorker:
         write = self.script.set_pseudoVar
         write("$avp(rp_outcome)", result.outcome)
         write("$var(rp_rank)", str(result.rank))  # only the cfg can make a number of it
-        self._orders |= RANK
+        self._deferred |= Deferred.SET_RANK
         if result.value:
             write("$avp(rp_value)", result.value)
         if result.emergency:
@@ -206,19 +216,19 @@ class OpensipsWorker:
     def may_miss_branch(self) -> bool:
         script = self.script
         return (
-            read(script, "$shv(rp_branch_hooked)") == "0"
+            read(script, "$shv(rp_branch_route_seen)") == "0"
             and bool(read(script, "$avp(_rp_armed)"))
             and not read(script, "$(branch(uri)[0])")
         )
 
     def limit_silence(self, seconds: float | None) -> None:
         # tm counts whole seconds from the last whole second, so it is up to one early.
-        self.script.set_pseudoVar("$var(rp_silence)", str(math.ceil(seconds or 0)))
-        self._orders |= SILENCE
+        self.script.set_pseudoVar("$var(rp_fr_timeout)", str(math.ceil(seconds or 0)))
+        self._deferred |= Deferred.SET_FR_TIMEOUT
 
     def allow_ringing(self, seconds: float) -> None:
-        self.script.set_pseudoVar("$var(rp_ringing)", str(math.ceil(seconds) + 1))
-        self._orders |= RINGING
+        self.script.set_pseudoVar("$var(rp_fr_inv_timeout)", str(math.ceil(seconds) + 1))
+        self._deferred |= Deferred.SET_FR_INV_TIMEOUT
 
     def may_look_up_a_name(self) -> bool:
         return False  # a request is resumed by the worker that held it
@@ -241,7 +251,7 @@ class OpensipsWorker:
         return self.script.call_function("t_was_cancelled") > 0
 
     def relay(self) -> bool:
-        self._orders |= RELAY
+        self._deferred |= Deferred.RELAY
         return True
 
     def failure_is_the_hops(self) -> bool:
@@ -262,6 +272,6 @@ class OpensipsWorker:
     def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
         self.script.set_pseudoVar("$var(rp_handle)", handle)
         self.script.set_pseudoVar("$var(rp_seconds)", str(math.ceil(seconds)))
-        self.script.set_pseudoVar("$var(rp_queued)", str(int(queued)))
-        self._orders |= HOLD
+        self.script.set_pseudoVar("$var(rp_is_queued)", str(int(queued)))
+        self._deferred |= Deferred.SUSPEND
         return True

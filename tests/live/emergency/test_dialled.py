@@ -18,8 +18,8 @@ PROBE = {
         $var(parsed) = 0;
         if ($ou != $null && $ru != $null) $var(parsed) = 1;
         $var(ordinary) = 0;
-        if (route(_RP_ORDINARY_URI)) $var(ordinary) = 1;
-        sl_send_reply("200", "OK $var(parsed)$var(ordinary)$var(rp_sos)$var(rp_access)");
+        if (route(_RP_IS_ORDINARY_URI)) $var(ordinary) = 1;
+        sl_send_reply("200", "OK $var(parsed)$var(ordinary)$var(rp_is_emergency)$var(rp_is_access)");
         exit;
     """,
     "opensips": """route {
@@ -27,8 +27,8 @@ PROBE = {
         $var(parsed) = 0;
         if ($ou != NULL && $ru != NULL) $var(parsed) = 1;
         $var(ordinary) = 0;
-        if (route(rp_ordinary_uri)) $var(ordinary) = 1;
-        sl_send_reply(200, "OK $var(parsed)$var(ordinary)$var(rp_sos)$var(rp_access)");
+        if (route(rp_is_ordinary_uri)) $var(ordinary) = 1;
+        sl_send_reply(200, "OK $var(parsed)$var(ordinary)$var(rp_is_emergency)$var(rp_is_access)");
         exit;
     """,
 }

@@ -84,14 +84,14 @@ take_counts = KamailioTimer.take_cfg_counts
 def first_collection(self):
     KamailioTimer.take_cfg_counts = take_counts
     for number in range(4):
-        KSR.htable.sht_seti("rp_marked", f"aets.{number}", 1)
+        KSR.htable.sht_seti("rp_marked", f"accepted_ets.{number}", 1)
     found = take_counts(self)
-    KSR.notice(f"tallied {len(found.marked)}\\n")
+    KSR.notice(f"collected {len(found.marked)}\\n")
     return found
 
 KamailioTimer.take_cfg_counts = first_collection
 """
-    assert proxy.start().logged("tallied").endswith("tallied 4")
+    assert proxy.start().logged("collected").endswith("collected 4")
 
 
 def with_memory_report():
@@ -135,7 +135,7 @@ def test_a_victim_is_told_along_a_route_with_exclamation_marks(start_proxy, user
 
 
 @pytest.mark.opensips
-def test_claims_judged_on_credit_leak_no_shared_memory(start_overloaded):  # noqa: F811
+def test_claims_judged_in_overload_leak_no_shared_memory(start_overloaded):  # noqa: F811
     proxy = start_overloaded(3, lowest_rank_served=9, **with_memory_report())
     core, used = proxy.phone(CORE), []
     for _ in range(2):
