@@ -19,6 +19,8 @@ class Label:
 
 
 class Do(NamedTuple):
+    """One instruction."""
+
     operation: int
     operand: int | Label = 0
     if_true: int = 0  # how many instructions a test skips

@@ -19,6 +19,8 @@ _PORT_AND_UNREAD = struct.Struct("=20x2s50xI")
 
 
 class Connections:
+    """Measures the backlog of the connections to our ports, while requests come over any."""
+
     def __init__(self) -> None:
         self._ports: set[bytes] = set()
         self._last_request = self._next_look = 0.0
@@ -30,7 +32,7 @@ class Connections:
         if port:
             self._ports.add(port.to_bytes(2))
             self._last_request = now
-        # Settled here, since a timer that was held up has heard nothing meanwhile.
+        # Decided here, since a timer that was held up has heard nothing meanwhile.
         self._in_use = bool(self._ports) and now - self._last_request < _QUIET_SECONDS
 
     def backlog(self, now: float) -> Backlog:
@@ -40,7 +42,7 @@ class Connections:
             started = time.process_time()
             self._backlog, self._next_look = Backlog(), now + _QUIET_SECONDS  # should it fail
             unread = self._unread(socket.AF_INET) + self._unread(socket.AF_INET6)
-            self._backlog = Backlog(min(unread / _TARGET, _MOST_TARGETS))
+            self._backlog = Backlog(targets=min(unread / _TARGET, _MOST_TARGETS))
             share = _SHARE_OF_TIME_IF_BUSY if self._backlog.targets >= EMPTY else _SHARE_OF_TIME
             self._next_look = now + (time.process_time() - started) / share
         return self._backlog
@@ -53,8 +55,8 @@ class Connections:
             while True:
                 answer, at = kernel.recv(1 << 16), 0
                 while at < len(answer):
-                    length, kind = _HEADER.unpack_from(answer, at)
-                    if kind != _SOCK_DIAG_BY_FAMILY:
+                    length, message_type = _HEADER.unpack_from(answer, at)
+                    if message_type != _SOCK_DIAG_BY_FAMILY:
                         return total
                     port, unread = _PORT_AND_UNREAD.unpack_from(answer, at)
                     if port in self._ports:

@@ -17,7 +17,7 @@ _RANDOM = 0xFFFFF000 + 56  # loading from here gives a random number
 _TEXT = 8  # where the message starts, after the UDP header
 # Cells of memory: the last four characters read, the number's first four, where the user
 # starts, and X while it is needed for something else.
-_READ, _NUMBER, _USER, _PLACE = range(4)
+_READ, _NUMBER, _USER, _SAVED_X = range(4)
 
 _METHODS = (b"INVITE ", b"MESSAGE ", b"REGISTER ")
 _SEPARATORS, _ENDS = b"-.()", b"@;: "
@@ -29,14 +29,16 @@ _SHORTEST, _LONGEST_USER, _MOST_SEPARATORS, _MOST_PREFIXES = 64, 40, 2, 40
 
 
 class SpecialNumbers(NamedTuple):
+    """The numbers that give priority to an unmarked request, which the filter must keep."""
+
     emergency: Collection[str]
     access_prefixes: Collection[str]
 
 
 def keep_at_random(share: float) -> bytes:
     """To stand before `drop_plain_requests`."""
-    lot = int(share * 0xFFFFFFFF)
-    return bpf.assemble([Do(bpf.LOAD_WORD, _RANDOM), *unless(bpf.IF_AT_LEAST, lot, KEEP)])
+    threshold = int(share * 0xFFFFFFFF)
+    return bpf.assemble([Do(bpf.LOAD_WORD, _RANDOM), *unless(bpf.IF_AT_LEAST, threshold, KEEP)])
 
 
 def drop_plain_requests(special: SpecialNumbers, longest: int) -> bytes:
@@ -55,7 +57,7 @@ def drop_plain_requests(special: SpecialNumbers, longest: int) -> bytes:
         code += [*_read_one(), *_keep_prefixes(special.emergency)]
     if global_prefixes := [prefix for prefix in special.access_prefixes if prefix[0] == "+"]:
         code += _keep_by_context(global_prefixes)
-    return bpf.assemble([*code, *_keep_the_word(longest), DROP])
+    return bpf.assemble([*code, *_keep_word_priority(longest), DROP])
 
 
 def _advance(count: int) -> list[Do]:
@@ -111,9 +113,9 @@ def _read_one() -> Code:
     return [
         *(*code, KEEP, found),
         *when(bpf.IF_EQUAL, ord("%"), KEEP),
-        *(Do(bpf.STORE_X, _PLACE), Do(bpf.A_TO_X)),
+        *(Do(bpf.STORE_X, _SAVED_X), Do(bpf.A_TO_X)),
         *(Do(bpf.RECALL, _READ), Do(bpf.SHIFT_LEFT, 8), Do(bpf.OR_X), Do(bpf.STORE, _READ)),
-        *(Do(bpf.RECALL_X, _PLACE), *_advance(1), Do(bpf.RECALL, _READ)),
+        *(Do(bpf.RECALL_X, _SAVED_X), *_advance(1), Do(bpf.RECALL, _READ)),
     ]
 
 
@@ -172,8 +174,8 @@ def _find_context(if_none: Label) -> Code:
     ]
 
 
-def _keep_the_word(longest: int) -> Code:
-    """One of the word's pieces falls on a step."""
+def _keep_word_priority(longest: int) -> Code:
+    """Wherever the word stands, one of its four-letter pieces starts at a place that is read."""
     step = [Do(bpf.OR, _LOWER_CASE), *when_among(_PIECES, KEEP)]
     places = range(_TEXT, _TEXT + longest, len(_PIECES))
     return [instruction for at in places for instruction in (Do(bpf.LOAD_WORD, at), *step)]

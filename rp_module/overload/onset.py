@@ -14,15 +14,17 @@ _BUSY_SECONDS, _FORESIGHT_SECONDS = 1.0, 0.1
 
 
 class Backlog(NamedTuple):
-    # A target is the backlog that keeps the workers busy, while a request waits only milliseconds.
-    targets: float = 0.0
+    """What waits unread. Its target keeps the workers busy, and a request waiting milliseconds."""
+
+    targets: float = 0.0  # as a multiple of the target
     fullness: float = 0.0  # of a buffer that loses what it has no room for
 
     @classmethod
     def of_datagrams(cls, queued: int, limit: int) -> "Backlog":
-        return cls(queued / min(_LARGEST_TARGET, limit / _TARGETS_IN_A_BUFFER), queued / limit)
+        target = min(_LARGEST_TARGET, limit / _TARGETS_IN_A_BUFFER)
+        return cls(targets=queued / target, fullness=queued / limit)
 
-    def at(self, rate: float) -> "Backlog":
+    def for_rate(self, rate: float) -> "Backlog":
         """A server that takes so many calls a second may get a longer target. It would clear the
         usual one in less time than a process waits for its turn."""
         targets = self.targets * min(1.0, _FAST_SERVER / rate)
@@ -30,22 +32,22 @@ class Backlog(NamedTuple):
 
 
 class Onset:
-    """A server below its capacity gains on its backlog, however long the stall that left it."""
+    """Detects overload: a server below its capacity gains on a backlog, whatever stall left it."""
 
     def __init__(self, now: float) -> None:
         self.note_empty(now)
 
     def note_empty(self, now: float) -> None:
-        self._then = self._last_empty = now
+        self._last_reading = self._last_empty = now
         self._peak = self._fullness = self._growth = 0.0
 
     def is_overload(self, now: float, backlog: Backlog) -> bool:
         if backlog.targets < EMPTY:
             self.note_empty(now)
             return False
-        growth = (backlog.fullness - self._fullness) / max(now - self._then, 1e-6)
+        growth = (backlog.fullness - self._fullness) / max(now - self._last_reading, 1e-6)
         steady_growth = min(growth, self._growth)  # one burst is no trend
-        self._then, self._fullness, self._growth = now, backlog.fullness, growth
+        self._last_reading, self._fullness, self._growth = now, backlog.fullness, growth
         # A connection's backlog stops growing by itself: the rest waits at the sender.
         self._peak = max(self._peak, backlog.targets) if backlog.fullness else 0.0
         if backlog.targets < max(1.0, _NEAR_ITS_PEAK * self._peak):

@@ -10,10 +10,11 @@ _BURST_SECONDS = 1.0
 
 
 class PeerRates:
-    """Make it before the fork. A slot holds a peer and the time until which it has been served."""
+    """A rate limiter for each peer, in shared memory. Make it before the fork."""
 
     def __init__(self) -> None:
         self._lock = ProcessLock()
+        # A slot holds a peer's hash and the time until which it has been served.
         self._slots = memoryview(mmap.mmap(-1, 16 * _SLOTS)).cast("d")
 
     def take(self, peer: str, rate: float, now: float) -> bool:

@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable, Collection, Iterable
 
 from rp_module.overload.connections import Connections
-from rp_module.overload.controller import Controller, Limits, Reading, Stage
+from rp_module.overload.controller import Controller, Limits, OverloadLevel, Reading
 from rp_module.overload.filter_program import SpecialNumbers
 from rp_module.overload.host import CfgCounts, OverloadHost
 from rp_module.overload.onset import EMPTY, Backlog
 from rp_module.overload.socket_filter import SocketFilter
-from rp_module.overload.sockets import backlog_of, enlarge, has_backlog, listening_udp_sockets
+from rp_module.overload.sockets import buffer_of, enlarge, listening_udp_sockets
 from rp_module.policy.model import Policy
 from rp_module.sip.rvalue import parse_marking
 from rp_module.telemetry import series
@@ -18,6 +18,7 @@ from rp_module.telemetry.log import Log
 
 _NO_LIMITS = Limits()
 _NAP_MILLISECONDS, _MOST_NAPS = 25, 8
+_CALM = 40_000  # bytes queued: a few dozen datagrams, below the target of the smallest buffer
 _LEVEL_SECONDS = 1.0  # a level is shown at least this long, so that a scrape can see it
 _LOG_SECONDS = 1.0  # between two lines about shed emergency calls
 _MOST_PARSED = 64  # in one collection, so that a flood of distinct marks buys no work
@@ -39,12 +40,12 @@ class Shedding:
         self._limits = _NO_LIMITS
         self._tcp_backlog = Backlog()
         self._shed = 0  # plain requests, since the controller's last step
-        self._shown_level, self._shown_at = Stage.CALM, now
+        self._shown_level, self._shown_at = OverloadLevel.CALM, now
         self._unlogged, self._last_shed, self._log_due = 0, "", now  # emergency calls
 
     @property
     def in_overload(self) -> bool:
-        return bool(self._limits.stage)
+        return bool(self._limits.level)
 
     def follow(
         self,
@@ -56,7 +57,7 @@ class Shedding:
         """Take up a new policy. `has_defaults`: an unmarked request may be given priority."""
         self._policy = policy
         special = SpecialNumbers(emergency=emergency_numbers, access_prefixes=access_prefixes)
-        self._filter.spare(None if has_defaults or policy.monitor else special)
+        self._filter.compile(None if has_defaults or policy.monitor else special)
         if policy.overload.enabled:
             for listener in self._sockets:
                 enlarge(listener)
@@ -66,7 +67,7 @@ class Shedding:
         if self._limits != _NO_LIMITS or self._tcp_backlog.targets >= EMPTY:
             return
         naps, started = 0, time.monotonic()
-        while naps < _MOST_NAPS and not any(map(has_backlog, self._sockets)):
+        while naps < _MOST_NAPS and all(buffer_of(one).queued <= _CALM for one in self._sockets):
             naps += 1
             if is_woken(_NAP_MILLISECONDS):
                 return
@@ -79,7 +80,7 @@ class Shedding:
         backlog = self._backlog(now)
         # Read last: what the workers spend between here and the new limits is not counted.
         left = 0 if before.budget is None else host.budget_left()
-        reading, self._shed = Reading(backlog=backlog, left=left, shed=self._shed), 0
+        reading, self._shed = Reading(backlog=backlog, budget_left=left, shed=self._shed), 0
         limits = self.controller.step(now, reading, policy.overload, policy.top_rank - 1)
         if policy.monitor:
             limits = limits._replace(budget=None)
@@ -87,7 +88,7 @@ class Shedding:
             host.write_limits(limits)
         self._limits = limits
         self._filter.let_through(limits.share_read, now)
-        if limits.stage or self._shown_level:
+        if limits.level or self._shown_level:
             self._show_level(now)
         if limits.forget_claims:
             host.forget_claims()
@@ -99,11 +100,15 @@ class Shedding:
             except OSError as error:
                 self._tcp_backlog = Backlog()
                 self._log.write("warning", "TCP is not watched", reason=str(error))
-        return max([self._tcp_backlog, *map(backlog_of, self._sockets)])
+        buffers = map(buffer_of, self._sockets)
+        udp_backlogs = (Backlog.of_datagrams(buffer.queued, buffer.limit) for buffer in buffers)
+        return max([self._tcp_backlog, *udp_backlogs])
 
     def _show_level(self, now: float) -> None:
         before = self._shown_level
-        level = max(self._limits.stage, Stage.DROPPING if self._filter.share < 1 else Stage.CALM)
+        level = self._limits.level
+        if self._filter.share < 1:
+            level = max(level, OverloadLevel.DROPPING)
         if level >= before or not level or now - self._shown_at > _LEVEL_SECONDS:
             self._shown_level, self._shown_at = level, now
         self._counters.set(series.OVERLOAD_LEVEL, self._shown_level)

@@ -2,25 +2,28 @@
 
 import os
 import socket
-import stat
 import struct
 from contextlib import suppress
-
-from rp_module.overload.onset import Backlog
+from typing import NamedTuple
 
 WANTED_BUFFER = 4 << 20
 _SO_MEMINFO, _SO_RCVBUFFORCE = 55, 33
-_NO_BACKLOG = 40_000  # bytes; below the target of the smallest buffer
 _HIGHEST_DESCRIPTOR = 1024
-_QUEUED_LIMIT_AND_DROPS = struct.Struct("II24xI")
+_MEMINFO = struct.Struct("II24xI")
+
+
+class ReceiveBuffer(NamedTuple):
+    """The kernel's figures for one socket."""
+
+    queued: int  # bytes
+    limit: int
+    drops: int  # by its filter, or for lack of room
 
 
 def listening_udp_sockets() -> list[socket.socket]:
     found = []
     for descriptor in range(3, _HIGHEST_DESCRIPTOR):
-        with suppress(OSError):
-            if not stat.S_ISSOCK(os.fstat(descriptor).st_mode):
-                continue
+        with suppress(OSError):  # not open, or not a socket
             candidate = socket.socket(fileno=descriptor)
             try:
                 if (
@@ -34,28 +37,14 @@ def listening_udp_sockets() -> list[socket.socket]:
     return [socket.socket(family, socket.SOCK_DGRAM, fileno=os.dup(fd)) for family, fd in found]
 
 
-def _accounts(listener: socket.socket) -> tuple[int, int, int]:
-    info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _QUEUED_LIMIT_AND_DROPS.size)
-    return _QUEUED_LIMIT_AND_DROPS.unpack(info)
-
-
-def backlog_of(listener: socket.socket) -> Backlog:
-    return Backlog.of_datagrams(*_accounts(listener)[:2])
-
-
-def drops_of(listener: socket.socket) -> int:
-    """By its filter, or for lack of room."""
-    return _accounts(listener)[2]
-
-
-def has_backlog(listener: socket.socket) -> bool:
-    """Whether a few dozen datagrams wait. It asks only for the first of the kernel's figures."""
-    return listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) > _NO_BACKLOG
+def buffer_of(listener: socket.socket) -> ReceiveBuffer:
+    info = listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+    return ReceiveBuffer._make(_MEMINFO.unpack(info))
 
 
 def enlarge(listener: socket.socket) -> None:
     """The buffer must hold a storm's first tens of milliseconds, until shedding starts."""
-    if _accounts(listener)[1] >= WANTED_BUFFER:
+    if buffer_of(listener).limit >= WANTED_BUFFER:
         return
     try:
         listener.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, WANTED_BUFFER)

@@ -26,6 +26,8 @@ _callbacks: Callbacks | None = None
 
 
 class Judgement(NamedTuple):
+    """The result, which a native script reads from the `rp_` AVPs."""
+
     outcome: str
     value: str | None  # the highest granted r-value
     rank: int
@@ -107,10 +109,10 @@ def failure() -> bool | None:
 
 def _judgement(routed: bool) -> Judgement:
     return Judgement(
-        read(KSR.pv.get, "$avp(rp_outcome)"),
-        read(KSR.pv.get, "$avp(rp_value)") or None,
-        KSR.pv.geti("$avp(rp_rank)"),
-        bool(KSR.pv.geti("$avp(rp_emergency)")),
-        bool(KSR.pv.geti("$avp(rp_callback)")),
-        routed,
+        outcome=read(KSR.pv.get, "$avp(rp_outcome)"),
+        value=read(KSR.pv.get, "$avp(rp_value)") or None,
+        rank=KSR.pv.geti("$avp(rp_rank)"),
+        emergency=bool(KSR.pv.geti("$avp(rp_emergency)")),
+        callback=bool(KSR.pv.geti("$avp(rp_callback)")),
+        routed=routed,
     )

@@ -29,12 +29,14 @@ def _escape_routes(headers: str) -> str:
 
 
 class KamailioTimer:
+    """Kamailio as a `TimerHost`."""
+
     drops_stray_answers = True
 
     def __init__(self) -> None:
         self.has_answered = False  # in this turn
-        self._counted = {"accepted": 0, "shed": 0, "emergency_shed": 0}
-        self._listed: dict[str, Set[str]] = {}  # by hash table
+        self._totals: dict[str, int] = {}  # of the cfg's counters, when they were last read
+        self._keys: dict[str, Set[str]] = {}  # by hash table
 
     def resume(self, handle: str) -> None:
         index, label = handle.split(":")
@@ -77,12 +79,12 @@ class KamailioTimer:
     def write_settings(self, settings: CfgSettings) -> None:
         KSR.pv.seti("$shv(rp_plain)", 0)
         KSR.pv.sets("$shv(rp_secret)", settings.secret)
-        self._list("rp_emergency_numbers", settings.emergency_numbers)
+        self._update_keys("rp_emergency_numbers", settings.emergency_numbers)
         KSR.pv.seti("$shv(rp_longest_prefixed)", settings.longest_prefixed)
         KSR.pv.sets("$shv(rp_access_prefixes)", ",".join(settings.access_prefixes) or "none")
         KSR.pv.seti("$shv(rp_has_defaults)", int(settings.defaults))
         listed, large = split_networks(settings.networks)
-        self._list("rp_peers", listed)
+        self._update_keys("rp_peers", listed)
         starts = range(0, len(large), _NETWORKS_IN_A_LIST)
         for number, start in enumerate(starts, 1):
             networks = ",".join(large[start : start + _NETWORKS_IN_A_LIST])
@@ -93,9 +95,9 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_generation)", settings.generation)
         KSR.htable.sht_reset("rp_shortcuts")
 
-    def _list(self, table: str, keys: Set[str]) -> None:
+    def _update_keys(self, table: str, keys: Set[str]) -> None:
         """A key that stays is never missing, not even for a moment."""
-        before, self._listed[table] = self._listed.get(table, set()), keys
+        before, self._keys[table] = self._keys.get(table, set()), keys
         for key in keys - before:
             KSR.htable.sht_seti(table, key, 1)
         for key in before - keys:
@@ -104,8 +106,8 @@ class KamailioTimer:
     def write_limits(self, limits: Limits) -> None:
         KSR.htable.sht_seti("rp", "budget", limits.budget or 0)
         KSR.pv.seti("$shv(rp_floor)", limits.lowest_rank_served)
-        KSR.pv.seti("$shv(rp_unproven_limit)", limits.unproven)
-        KSR.pv.seti("$shv(rp_overload_level)", int(limits.stage))
+        KSR.pv.seti("$shv(rp_unproven_limit)", limits.unproven_limit)
+        KSR.pv.seti("$shv(rp_overload_level)", int(limits.level))
         KSR.pv.seti("$shv(rp_has_budget)", int(limits.budget is not None))
 
     def budget_left(self) -> int:
@@ -115,32 +117,32 @@ class KamailioTimer:
         KSR.htable.sht_reset("rp_claims")
 
     def take_cfg_counts(self) -> CfgCounts:
-        accepted = self._growth("accepted", KSR.pv.geti("$sht(rp=>accepted)"))
-        shed = self._growth("shed", KSR.pv.geti("$sht(rp=>shed)"))
-        marked = []
-        if KSR.pv.geti("$shtcn(rp_marked=>**)"):
-            KSR.htable.sht_iterator_start("rp", "rp_marked")
-            try:
-                found = KSR.htable.sht_iterator_next("rp")
-                while found > 0:
-                    key = read(KSR.pv.get, "$shtitkey(rp)")
-                    marked.append(MarkedCount.from_key(key, KSR.pv.geti("$shtitval(rp)")))
-                    found = KSR.htable.sht_iterator_rm("rp")  # which moves on to the next
-            finally:
-                KSR.htable.sht_iterator_end("rp")
         if port := KSR.pv.geti("$shv(rp_tcp_port)"):
             KSR.pv.seti("$shv(rp_tcp_port)", 0)
-        emergency = self._growth("emergency_shed", KSR.pv.geti("$sht(rp=>emergency_shed)"))
-        last = read(KSR.pv.get, "$shv(rp_last_emergency_shed)") if emergency else ""
+        emergency_shed = self._growth("$sht(rp=>emergency_shed)")
+        last = read(KSR.pv.get, "$shv(rp_last_emergency_shed)") if emergency_shed else ""
         return CfgCounts(
-            accepted=accepted,
-            shed=shed,
-            marked=marked,
+            accepted=self._growth("$sht(rp=>accepted)"),
+            shed=self._growth("$sht(rp=>shed)"),
+            marked=self._take_marked() if KSR.pv.geti("$shtcn(rp_marked=>**)") else [],
             tcp_port=port,
-            emergency_shed=emergency,
+            emergency_shed=emergency_shed,
             last_emergency_shed=last,
         )
 
-    def _growth(self, name: str, total: int) -> int:
-        before, self._counted[name] = self._counted[name], total
-        return (total - before) % 2**32
+    def _take_marked(self) -> list[MarkedCount]:
+        marked = []
+        KSR.htable.sht_iterator_start("rp", "rp_marked")
+        try:
+            found = KSR.htable.sht_iterator_next("rp")
+            while found > 0:
+                key = read(KSR.pv.get, "$shtitkey(rp)")
+                marked.append(MarkedCount.from_key(key, KSR.pv.geti("$shtitval(rp)")))
+                found = KSR.htable.sht_iterator_rm("rp")  # which moves on to the next
+        finally:
+            KSR.htable.sht_iterator_end("rp")
+        return marked
+
+    def _growth(self, counter: str) -> int:
+        before, self._totals[counter] = self._totals.get(counter, 0), KSR.pv.geti(counter)
+        return (self._totals[counter] - before) % 2**32

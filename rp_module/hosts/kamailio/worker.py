@@ -30,6 +30,8 @@ def read(getter: Callable[..., object], *arguments: str) -> str:
 
 
 class KamailioWorker:
+    """Kamailio as a `Host`, with the shortcuts of its cfg's fast path."""
+
     resumed_changes_last = False
 
     def __init__(self) -> None:
@@ -46,7 +48,12 @@ class KamailioWorker:
         transport, _, address = KSR.kx.get_srcaddr_sock().partition(":")
         names = self._tls_names() if transport in ("tls", "wss") else ()
         user = read(KSR.pv.get, "$avp(rp_user)")
-        return Sender(address.rpartition(":")[0], names, user, self.can_challenge)
+        return Sender(
+            address=address.rpartition(":")[0],
+            tls_names=names,
+            user=user,
+            can_be_challenged=self.can_challenge,
+        )
 
     def _tls_names(self) -> tuple[str, ...]:
         if KSR.pv.geti("$tls_peer_verified") != 1:

@@ -10,7 +10,7 @@ from rp_module.sip.message import encode
 
 
 class Command(IntEnum):
-    """rp-timer.cfg has the same numbers."""
+    """What the timer can have the cfg do. rp-timer.cfg has the same numbers."""
 
     RESUME = 1
     SEND = 2
@@ -18,6 +18,8 @@ class Command(IntEnum):
 
 
 class Commands:
+    """The commands that wait for the cfg, by the time when each is due."""
+
     def __init__(self) -> None:
         self._waiting: list[tuple[float, int, Command, dict[str, str]]] = []
         self._serial = itertools.count()

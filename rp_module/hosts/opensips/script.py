@@ -13,7 +13,7 @@ _CHUNK = 2000
 
 
 class Script(Protocol):
-    """Every optional argument of a function must be given, if only as None."""
+    """OpenSIPS's message object. Give every optional argument of a function, if only as None."""
 
     def get_pseudoVar(self, template: str, /) -> str: ...  # noqa: N802
 

@@ -22,13 +22,15 @@ _LONG_PREFIX = 5
 
 
 class OpensipsTimer:
+    """OpenSIPS as a `TimerHost`. It acts on calls through commands that the cfg carries out."""
+
     drops_stray_answers = False
     script: Script
 
     def __init__(self, take_resumption: Callable[[], str]) -> None:
         self.commands = Commands()
         self._take_resumption = take_resumption
-        self._listed: dict[str, Set[str]] = {}  # by the start of their keys
+        self._keys: dict[str, Set[str]] = {}  # by the start of their keys
         self._acknowledged = self._sent = 0.0
         self._after_cancel: deque[tuple[float, Callable[[], None]]] = deque()
         self._relayed: deque[SelfRequest] = deque()
@@ -91,20 +93,20 @@ class OpensipsTimer:
         write = self.script.set_pseudoVar
         write("$shv(rp_plain)", "0")
         self._secret = settings.secret
-        self._list("rp_emergency_number_", settings.emergency_numbers)
+        self._update_keys("rp_emergency_number_", settings.emergency_numbers)
         write("$shv(rp_longest_prefixed)", str(settings.longest_prefixed))
         self._set_access_prefixes(settings.access_prefixes)
         write("$shv(rp_has_defaults)", str(int(settings.defaults)))
         write("$shv(rp_plain)", str(int(settings.plain)))
         listed, large = split_networks(settings.networks)
-        self._list("rp_peer_", listed)
+        self._update_keys("rp_peer_", listed)
         write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
         write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
         write("$shv(rp_secret)", settings.secret)  # once it is known, the cfg relies on the rest
 
-    def _list(self, start: str, names: Set[str]) -> None:
+    def _update_keys(self, start: str, names: Set[str]) -> None:
         """A name that stays is never missing, not even for a moment."""
-        before, self._listed[start] = self._listed.get(start, set()), names
+        before, self._keys[start] = self._keys.get(start, set()), names
         for name in names - before:
             self._store(start + name, 1)
         for name in before - names:
@@ -125,8 +127,8 @@ class OpensipsTimer:
         write = self.script.set_pseudoVar
         self._store("rp_budget", limits.budget or 0)
         write("$shv(rp_floor)", str(limits.lowest_rank_served))
-        write("$shv(rp_unproven_limit)", str(limits.unproven))
-        write("$shv(rp_overload_level)", str(int(limits.stage)))
+        write("$shv(rp_unproven_limit)", str(limits.unproven_limit))
+        write("$shv(rp_overload_level)", str(int(limits.level)))
         write("$shv(rp_has_budget)", str(int(limits.budget is not None)))
 
     def budget_left(self) -> int:

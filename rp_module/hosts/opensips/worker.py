@@ -43,6 +43,8 @@ class NoTransaction(BaseException):
 
 
 class OpensipsWorker:
+    """OpenSIPS as a `Host`."""
+
     resumed_changes_last = True
     script: Script
 
@@ -53,14 +55,14 @@ class OpensipsWorker:
         self._added: list[tuple[str, str]] = []
         self._kept: dict[str, list[str]] = {}
         self._message: Message | None = None
-        self._socket = self._address = self._port = ""
-        self._realms = ""
+        self._socket = self._address = self._port = self._realms = ""
 
     def begin(self, script: Script) -> None:
         self.script = script
         self._message = None
 
     def leave_orders(self) -> int:
+        """Hand the deferred steps to the cfg: their arguments now, their bits as the result."""
         deferred, self._deferred = self._deferred, 0
         if deferred & Deferred.WRITE_LOG:
             for line in reversed(self._log):
@@ -99,7 +101,9 @@ class OpensipsWorker:
     def sender(self) -> Sender:
         names = self._tls_names() if self._socket.startswith(("tls:", "wss:")) else ()
         user = read(self.script, "$avp(rp_user)")
-        return Sender(self._address, names, user, bool(self._realms))
+        return Sender(
+            address=self._address, tls_names=names, user=user, can_be_challenged=bool(self._realms)
+        )
 
     def _tls_names(self) -> tuple[str, ...]:
         script = self.script
@@ -134,8 +138,7 @@ class OpensipsWorker:
 
     def remove_header(self, name: str) -> None:
         self.script.call_function("remove_hf", name)
-        if self._added:
-            self._added = [line for line in self._added if line[0] != name]
+        self._added = [line for line in self._added if line[0] != name]
 
     def remove_header_line(self, name: str, value: str) -> None:
         # OpenSIPS removes by name alone, so the other lines are put back.

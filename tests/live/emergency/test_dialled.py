@@ -19,7 +19,8 @@ PROBE = {
         if ($ou != $null && $ru != $null) $var(parsed) = 1;
         $var(ordinary) = 0;
         if (route(_RP_IS_ORDINARY_URI)) $var(ordinary) = 1;
-        sl_send_reply("200", "OK $var(parsed)$var(ordinary)$var(rp_is_emergency)$var(rp_is_access)");
+        sl_send_reply("200",
+            "OK $var(parsed)$var(ordinary)$var(rp_is_emergency)$var(rp_is_access)");
         exit;
     """,
     "opensips": """route {

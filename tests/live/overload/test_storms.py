@@ -15,16 +15,22 @@ from tests.live.tls import Authority
 
 @pytest.fixture
 def start_overloaded(start_proxy):
-    """A real server whose controller keeps to one stage, with no budget and one long period."""
+    """A real server whose controller keeps to one level, with no budget and one long period."""
 
-    def start(stage, lowest_rank_served=1, share_read=1.0, policy=POLICY, way="native", **options):
+    def start(level, lowest_rank_served=1, share_read=1.0, policy=POLICY, way="native", **options):
         proxy = start_proxy(policy, way=way, started=False, **options)
         proxy.script_addition = f"""
-from rp_module.overload import controller as o
-o.Controller.step = lambda *_: o.Limits(o.Stage({stage}), 0, {lowest_rank_served}, {share_read}, 400)
+from rp_module.overload.controller import Controller, Limits, OverloadLevel
+Controller.step = lambda *_: Limits(
+    level=OverloadLevel({level}),
+    budget=0,
+    lowest_rank_served={lowest_rank_served},
+    share_read={share_read},
+    unproven_limit=400,
+)
 """
         proxy.start()
-        until(lambda: proxy.status()["overload"]["level"] >= stage)
+        until(lambda: proxy.status()["overload"]["level"] >= level)
         return proxy
 
     return start
@@ -70,11 +76,11 @@ def test_in_overload_false_passports_from_everywhere_leave_room_for_a_known_sign
     assert values(proxy.passes(proxy.phone(CORE).send("ets.1"))) == ["ets.1"]
 
 
-@pytest.mark.parametrize("stage", [1, 2])
+@pytest.mark.parametrize("level", [1, 2])
 def test_in_overload_a_subscriber_answers_a_challenge_amid_false_credentials(
-    start_overloaded, stage
+    start_overloaded, level
 ):
-    proxy = start_overloaded(stage, way="serve", subscribers=["chief@example.com"])
+    proxy = start_overloaded(level, way="serve", subscribers=["chief@example.com"])
     for number in range(1, 21):
         forger = proxy.phone(f"127.0.1.{number}")
         user = "chief" if number % 2 else "nobody"
@@ -87,7 +93,7 @@ def test_in_overload_a_subscriber_answers_a_challenge_amid_false_credentials(
     assert len(proxy.callee.requests("INVITE")) == proxy.counted("accepted")
 
 
-def test_far_behind_an_address_that_never_answers_is_challenged_only_so_often(start_overloaded):
+def test_from_level_2_an_address_that_never_answers_is_challenged_only_so_often(start_overloaded):
     proxy = start_overloaded(2, way="serve", subscribers=["chief@example.com"], workers=1)
     forger = proxy.phone("127.0.0.50")
     for _ in range(8):
@@ -100,7 +106,7 @@ def test_far_behind_an_address_that_never_answers_is_challenged_only_so_often(st
     assert proxy.counted("shed") == 1
 
 
-def test_far_behind_only_so_many_false_credentials_are_challenged_again(start_overloaded):
+def test_from_level_2_only_so_many_false_credentials_are_challenged_again(start_overloaded):
     proxy = start_overloaded(2, way="serve", subscribers=["chief@example.com"], workers=1)
     false = 'Digest username="nobody", realm="example.com", nonce="0", uri="sip:a", response="0"'
     forgers = [proxy.phone(f"127.0.1.{number}") for number in range(1, 52)]
@@ -221,9 +227,9 @@ def test_in_overload_nothing_else_uses_up_what_emergency_calls_need(start_overlo
     assert proxy.metric("rp_emergency_calls_total", outcome="shed") == 0
 
 
-@pytest.mark.parametrize("stage", [1, 2, 3])
-def test_a_peers_emergency_calls_have_no_fixed_bound(start_overloaded, way, stage):
-    proxy = start_overloaded(stage, lowest_rank_served=9, share_read=0.0, way=way)
+@pytest.mark.parametrize("level", [1, 2, 3])
+def test_a_peers_emergency_calls_have_no_fixed_bound(start_overloaded, way, level):
+    proxy = start_overloaded(level, lowest_rank_served=9, share_read=0.0, way=way)
     core = proxy.phone(CORE)
     for number in range(260):
         assert emergency_call_passes(proxy, core, EMERGENCY_FORMS[number % len(EMERGENCY_FORMS)])
@@ -313,7 +319,7 @@ def test_in_overload_false_callbacks_are_bounded_and_leave_room_for_a_known_psap
     assert values(proxy.passes(core.send(None, *CALLBACK))) == ["esnet.0"]
 
 
-def test_at_the_last_stage_the_lowest_ranks_go_too_and_ordinary_requests_get_no_answer(
+def test_at_the_last_level_the_lowest_ranks_go_too_and_ordinary_requests_get_no_answer(
     start_overloaded,
 ):
     proxy = start_overloaded(3, lowest_rank_served=9)

@@ -27,7 +27,7 @@ class Wire:
         self.client = socket.socket(family, socket.SOCK_DGRAM)
         self.client.connect(self.server.getsockname())
         self.socket_filter = SocketFilter([self.server])
-        self.socket_filter.spare(NUMBERS)
+        self.socket_filter.compile(NUMBERS)
         self.socket_filter.let_through(0.0, 1.0)
 
     def passes(self, text):
@@ -100,7 +100,7 @@ def test_a_mark_or_a_dialogs_token_passes_wherever_it_stands(wire, line):
 def test_nothing_that_it_drops_would_have_had_priority(wire, tmp_path):
     policy = load(tmp_path, request_uris.POLICY, head="")
     settings = cfg_settings_for(policy, "")
-    wire.socket_filter.spare(SpecialNumbers(settings.emergency_numbers, settings.access_prefixes))
+    wire.socket_filter.compile(SpecialNumbers(settings.emergency_numbers, settings.access_prefixes))
     wire.socket_filter.let_through(0.0, 2.0)
     judge, generator, dropped = Judge(policy), random.Random(4412), 0
     for _ in range(20000):
@@ -119,14 +119,14 @@ def test_a_share_gets_through(wire):
 
 
 def test_where_anybody_may_have_priority_nothing_is_dropped(wire):
-    wire.socket_filter.spare(None)
+    wire.socket_filter.compile(None)
     wire.socket_filter.let_through(0.0, 2.0)
     assert wire.passes(message())
 
 
 def test_a_filter_too_large_for_the_kernel_gives_way_to_a_shorter_one(wire, monkeypatch):
-    monkeypatch.setattr("rp_module.overload.socket_filter._REACHES", (9000, 400))
-    wire.socket_filter.spare(NUMBERS)
+    monkeypatch.setattr("rp_module.overload.socket_filter._LONGEST_DROPPED", (9000, 400))
+    wire.socket_filter.compile(NUMBERS)
     wire.socket_filter.let_through(0.0, 2.0)
     assert not wire.passes(message())
     assert wire.passes(message("INVITE sip:bob@example.com", "X: " + "x" * 400))
@@ -134,7 +134,7 @@ def test_a_filter_too_large_for_the_kernel_gives_way_to_a_shorter_one(wire, monk
 
 def test_a_long_list_of_special_numbers_is_spared_whole(wire):
     numbers = [str(number) for number in range(2000, 8000, 7)]
-    wire.socket_filter.spare(SpecialNumbers(numbers, ()))
+    wire.socket_filter.compile(SpecialNumbers(numbers, ()))
     wire.socket_filter.let_through(0.0, 2.0)
     assert all(wire.passes(message(f"INVITE sip:{number}@example.com")) for number in numbers)
     assert not wire.passes(message("INVITE sip:+18008880199@example.com"))
