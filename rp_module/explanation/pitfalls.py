@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 from rp_module.admission.embedded.scheduling import fits_alone
@@ -48,15 +49,16 @@ def emergency_pitfalls(policy: Policy) -> list[Pitfall]:
 def _weakness(
     pool: Pool, decision: Decision, rules: Rules, policy: Policy
 ) -> tuple[str, str] | None:
-    """When the pool has no room for this call as a voice call, and what mends that."""
+    """When the pool has no room for this call, and what mends that."""
     voice = pool.cost.get("audio", 1)
     if pool.emergency == "wait":
         return "stays full" if pool.queue else "is full", _OVERFLOW
     if pool.emergency == "overflow":
-        if pool.overflow >= voice:
+        medium, cost = max({"audio": voice, **pool.cost}.items(), key=itemgetter(1))
+        if pool.overflow >= cost:
             return None
-        when = f"is full, since an overflow of {pool.overflow} holds no call"
-        return when, f"give the pool an 'overflow' of {voice} or more"
+        when = f"is full, since an overflow of {pool.overflow} holds no {medium} call"
+        return when, f"give the pool an 'overflow' of {cost} or more"
     value = decision.level.value if decision.level and policy.emergency.value else ABOVE_ALL
     rights = rules.pools[pool.name].rights_of(value)
     if not fits_alone(rights, voice):

@@ -8,7 +8,8 @@ from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
-from rp_module.calls.dialog import Dialog
+from rp_module.calls.dialog import Ack, Dialog
+from rp_module.calls.record import pack, unpack
 from rp_module.decision.dialled import DialPlan
 from rp_module.proxy.dialog_token import read_token
 from rp_module.proxy.transactions import transaction_key
@@ -126,11 +127,10 @@ def _read_message(text):
     assert isinstance(transaction_key(message), int)
     if len(message.start_line) > 1:
         flow = "udp:127.0.0.1:1", "udp:127.0.0.1:2"
-        dialog = Dialog.unpack(
-            Dialog.of_invite(message, flow, "1:2").answered_by(message, flow, 0).pack()
-        )
+        invited = Dialog.of_invite(message, flow, "1:2")
+        dialog = unpack(pack(invited.answered_by(message, flow, 0, Ack.AWAITED)))
         assert len(dialog.invites) == 1
-        for bye in (dialog.to_caller("BYE"), dialog.to_callee("BYE")):
+        for bye in (dialog.request("BYE", to_caller=True), dialog.request("BYE", to_caller=False)):
             assert bye.headers.endswith(" BYE\r\n")
     return message
 

@@ -55,13 +55,13 @@ class Callbacks:
     def rp_judge_emergency(self, _: object = None) -> int:
         return initial_request.judge(self._runtime, only_emergency=True)
 
-    def rp_judge_on_credit(self, _: object = None) -> int:
+    def rp_judge_claim(self, _: object = None) -> int:
         """Overload control let the request in only for the priority that it claims."""
-        self._host.floor = KSR.pv.geti("$shv(rp_floor)")
+        self._host.lowest_rank = KSR.pv.geti("$shv(rp_lowest_rank_served)")
         try:
             return initial_request.judge(self._runtime)
         finally:
-            self._host.floor = 0
+            self._host.lowest_rank = 0
 
     def rp_forward(self, _: object = None) -> int:
         return initial_request.forward(self._runtime)
@@ -114,7 +114,7 @@ class Callbacks:
             timer.doze()
         return Next.GO_ON
 
-    def rp_on_errands(self, *_: object) -> int:
+    def rp_on_timer_actions(self, *_: object) -> int:
         timer, host = self._timer
         host.has_answered = False
         return Next.ROUTED if timer.actions.run() else Next.GO_ON

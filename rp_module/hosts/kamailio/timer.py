@@ -105,7 +105,7 @@ class KamailioTimer:
 
     def write_limits(self, limits: Limits) -> None:
         KSR.htable.sht_seti("rp", "budget", limits.budget or 0)
-        KSR.pv.seti("$shv(rp_floor)", limits.lowest_rank_served)
+        KSR.pv.seti("$shv(rp_lowest_rank_served)", limits.lowest_rank_served)
         KSR.pv.seti("$shv(rp_unproven_limit)", limits.unproven_limit)
         KSR.pv.seti("$shv(rp_overload_level)", int(limits.level))
         KSR.pv.seti("$shv(rp_has_budget)", int(limits.budget is not None))

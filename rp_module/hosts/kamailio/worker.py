@@ -29,6 +29,10 @@ def read(getter: Callable[..., object], *arguments: str) -> str:
     return value if isinstance(value, str) else ""
 
 
+def _has_foreign_branch_route() -> bool:
+    return not KSR.pv.geti("$shv(rp_branch_route_seen)") and KSR.tm.t_is_set("branch_route") > 0
+
+
 class KamailioWorker:
     """Kamailio as a `Host`, with the shortcuts of its cfg's fast path."""
 
@@ -36,7 +40,7 @@ class KamailioWorker:
 
     def __init__(self) -> None:
         self.can_challenge = False
-        self.floor = 0
+        self.lowest_rank = 0
 
     def log(self, severity: Severity, line: str) -> None:
         {"notice": KSR.notice, "warning": KSR.warn, "error": KSR.err}[severity](line + "\n")
@@ -80,7 +84,7 @@ class KamailioWorker:
         return read(KSR.kx.get_nhuri)
 
     def lowest_rank_served(self) -> int:
-        return self.floor
+        return self.lowest_rank
 
     def note_proven(self) -> None:
         KSR.route("_RP_NOTE_PROVEN")
@@ -174,11 +178,7 @@ class KamailioWorker:
             KSR.tm.t_on_failure("rp_on_failure")
 
     def may_miss_branch(self) -> bool:
-        return (
-            not KSR.pv.geti("$shv(rp_branch_route_seen)")
-            and KSR.tm.t_is_set("branch_route") > 0
-            and not KSR.pv.geti("$branch(count)")
-        )
+        return _has_foreign_branch_route() and not KSR.pv.geti("$branch(count)")
 
     def limit_silence(self, seconds: float | None) -> None:
         self.transaction()  # before there is one, setting one timer resets the other
@@ -188,6 +188,9 @@ class KamailioWorker:
             KSR.route("_RP_RESET_FR_TIMER")
 
     def allow_ringing(self, seconds: float) -> None:
+        # The script's own t_newtran() would fail after ours, so this is left to the branch route.
+        if KSR.pv.get("$T(id_index)") is None and not _has_foreign_branch_route():
+            return
         self.transaction()
         KSR.tm.t_set_max_lifetime(_milliseconds(seconds), 0)
         KSR.tm.t_set_fr(_milliseconds(seconds), 0)

@@ -1,4 +1,4 @@
-"""The methods that the cfg include calls. Each returns its `Next`, plus the bits of its orders."""
+"""The methods that the cfg include calls. Each returns its `Next`, plus its `Deferred` bits."""
 
 import locale
 import signal
@@ -67,9 +67,9 @@ class Callbacks:
         try:
             next_step = step(self._runtime)
         except NoTransaction:
-            self._host.leave_orders()
+            self._host.take_deferred()
             return Next.STOP
-        return next_step | self._host.leave_orders()
+        return next_step | self._host.take_deferred()
 
     def rp_write_first_settings(self, script: Script) -> int:
         host = OpensipsTimer(str)
@@ -86,13 +86,13 @@ class Callbacks:
     def rp_judge_emergency(self, script: Script) -> int:
         return self._run(script, partial(initial_request.judge, only_emergency=True))
 
-    def rp_judge_on_credit(self, script: Script) -> int:
+    def rp_judge_claim(self, script: Script) -> int:
         """Overload control let the request in only for the priority that it claims."""
-        self._host.floor = int(read(script, "$var(rp_floor)"))
+        self._host.lowest_rank = int(read(script, "$var(rp_lowest_rank_served)"))
         try:
             return self.rp_judge(script)
         finally:
-            self._host.floor = 0
+            self._host.lowest_rank = 0
 
     def rp_forward(self, script: Script) -> int:
         return self._run(script, initial_request.forward)
@@ -126,17 +126,17 @@ class Callbacks:
         return self._run(script, fail_over)
 
     def rp_resumed(self, script: Script) -> int:
-        event = CallEvent(read(script, "$avp(_rp_how)") or CallEvent.TIMED_OUT)
+        event = CallEvent(read(script, "$avp(_rp_event)") or CallEvent.TIMED_OUT)
         return self._run(script, partial(initial_request.resume, event=event))
 
-    def rp_cancel_held(self, script: Script) -> int:
+    def rp_cancel_suspended(self, script: Script) -> int:
         """tm does not end a held request that is cancelled, so the timer wakes it."""
         self._runtime.timer_queue.post(CallEvent.ABANDONED, read(script, "$var(rp_handle)"))
         return Next.GO_ON
 
     def rp_add_reason(self, script: Script) -> int:
         """The cfg may call this function in a request route alone, though it works in any."""
-        reason = read(script, "$var(rp_text)")
+        reason = read(script, "$var(rp_reason)")
         if "$" not in reason and reason.isascii():
             script.call_function("t_add_hdrs", f"Reason: {reason}\r\n")
         return Next.GO_ON

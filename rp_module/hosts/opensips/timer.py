@@ -37,7 +37,7 @@ class OpensipsTimer:
         self._secret = ""
 
     def resume(self, handle: str) -> None:
-        arguments = {"_rp_handle": handle, "_rp_how": self._take_resumption()}
+        arguments = {"_rp_handle": handle, "_rp_event": self._take_resumption()}
         first = max(time.monotonic(), self._sent + _HEAD_START)
         for delay in _RESUME_AFTER:
             self.commands.add(first + delay, Command.RESUME, arguments)
@@ -126,7 +126,7 @@ class OpensipsTimer:
     def write_limits(self, limits: Limits) -> None:
         write = self.script.set_pseudoVar
         self._store("rp_budget", limits.budget or 0)
-        write("$shv(rp_floor)", str(limits.lowest_rank_served))
+        write("$shv(rp_lowest_rank_served)", str(limits.lowest_rank_served))
         write("$shv(rp_unproven_limit)", str(limits.unproven_limit))
         write("$shv(rp_overload_level)", str(int(limits.level)))
         write("$shv(rp_has_budget)", str(int(limits.budget is not None)))

@@ -49,7 +49,7 @@ class OpensipsWorker:
     script: Script
 
     def __init__(self) -> None:
-        self.floor = 0
+        self.lowest_rank = 0
         self._deferred = 0
         self._log: list[str] = []
         self._added: list[tuple[str, str]] = []
@@ -61,7 +61,7 @@ class OpensipsWorker:
         self.script = script
         self._message = None
 
-    def leave_orders(self) -> int:
+    def take_deferred(self) -> int:
         """Hand the deferred steps to the cfg: their arguments now, their bits as the result."""
         deferred, self._deferred = self._deferred, 0
         if deferred & Deferred.WRITE_LOG:
@@ -131,7 +131,7 @@ class OpensipsWorker:
         return read_long(self.script, "du") or read_long(self.script, "ru")
 
     def lowest_rank_served(self) -> int:
-        return self.floor
+        return self.lowest_rank
 
     def note_proven(self) -> None:
         self._deferred |= Deferred.NOTE_PROVEN

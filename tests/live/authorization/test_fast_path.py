@@ -104,7 +104,7 @@ def test_a_peers_marks_reach_python_once_under_each_policy(start_proxy):
 import KSR
 from rp_module.proxy import initial_request as module
 judge = module.authorize
-module.authorize = lambda *arguments: (KSR.notice("judged in Python\\n"), judge(*arguments))[1]
+module.authorize = lambda *a, **k: (KSR.notice("judged in Python\\n"), judge(*a, **k))[1]
 """
     core = proxy.start().phone("127.0.0.2")
     for _ in range(3):

@@ -68,7 +68,7 @@ def test_if_judging_a_response_fails_it_goes_on_unmarked(start_broken):
 
 
 def test_if_python_cannot_be_entered_the_cfg_still_removes_the_marks(start_broken):
-    proxy = start_broken("rp_module.proxy.initial_request", "enforce")
+    proxy = start_broken("rp_module.proxy.initial_request", "judge")
     assert values(proxy.passes(proxy.phone().send("dsn.flash"))) == []
     # The server itself logs this exception whole.
     (proxy.directory / "log").write_text("")

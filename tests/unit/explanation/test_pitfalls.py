@@ -99,6 +99,7 @@ def test_a_higher_value_can_take_an_emergency_call_past_the_route_for_esnet(tmp_
         (HEAD, "emergency: overflow, overflow: 1", None),
         (HEAD, "emergency: overflow, overflow: 0", "an overflow of 0"),
         (HEAD, "emergency: overflow, cost: {audio: 3}", "'overflow' of 3 or more"),
+        (HEAD, "emergency: overflow, cost: {video: 4}", "holds no video call"),
         (HEAD, "emergency: preempt", None),
         (WITHOUT_ESNET, "emergency: preempt", None),
         (ESNET_LOW, "emergency: preempt", "such as dsn.routine"),
