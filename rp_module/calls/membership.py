@@ -33,14 +33,16 @@ def has_tags(dialog: Dialog, request: Message, from_caller: bool) -> bool:
 def goes_to(
     dialog: Dialog, request: Message, to_caller: bool, uri: str, next_hop: str, is_peer: bool
 ) -> bool:
-    """`uri` and `next_hop` are where the script is about to send it. `is_peer` says whether that
-    party's messages come from a peer."""
+    """`uri` and `next_hop` are where the script is about to send it. `is_peer` says whether the
+    answer came from a peer."""
     ours = dialog.request("OPTIONS", to_caller)
     flow, route_set = destination(ours.flow), set(map(destination, dialog.route_set(to_caller)))
     target = {destination(ours.uri), flow}
-    # An answer from anywhere else may be forged, so what it says of the way there is not taken.
-    asked = flow in map(destination, dialog.next_hops)
-    believed = to_caller or asked or (is_peer and dialog.callee.source != dialog.caller.source)
+    # An answer from anywhere else may be the caller's own, who would then have written both
+    # parties' Contacts and routes. So neither is taken.
+    answered_from = destination(dialog.request("OPTIONS", to_caller=False).flow)
+    asked = answered_from in map(destination, dialog.next_hops)
+    believed = asked or (is_peer and dialog.callee.source != dialog.caller.source)
     routes = list(map(address_uri, split_addresses(request.joined("route"))))
     # The first are this proxy's own: two, where the call changes its socket here.
     onward = [route for route in routes[:2] if ";rpriority=" not in route.lower()] + routes[2:]

@@ -89,7 +89,7 @@ def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[st
         and membership.comes_from(dialog, from_caller, host.flow()[0])
     ):
         return values
-    is_peer = bool(runtime.policy.peers.at_address(dialog.party(to_caller).source_address))
+    is_peer = bool(runtime.policy.peers.at_address(dialog.callee.source_address))
     uri, next_hop = host.request_uri(), host.next_hop()
     is_on_its_way = membership.goes_to(dialog, request, to_caller, uri, next_hop, is_peer)
     return values + per_call if is_on_its_way else values

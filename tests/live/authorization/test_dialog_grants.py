@@ -157,13 +157,17 @@ def test_a_call_that_is_no_longer_counted_keeps_it(start_proxy, tmp_path):
     assert arrives_with(caller, proxy.callee, "esnet.1") == ["esnet.1"]
 
 
-def test_a_caller_cannot_pose_as_the_callee_to_reach_its_own_contact(proxy, new_callee):
-    victim, call = new_callee(), proxy.phone().prepare(**SOS)
+def dial_911_with_contact(proxy, uri):
+    call = proxy.phone().prepare(**SOS)
     send = call.phone.line.send
-    call.phone.line.send = lambda text: send(
-        text.replace(call.leg.contact, f"Contact: <{victim.uri}>")
-    )
-    psap = proxy.callee.incoming(call.send("INVITE"))
+    call.phone.line.send = lambda text: send(text.replace(call.leg.contact, f"Contact: <{uri}>"))
+    return call.send("INVITE")
+
+
+def test_a_caller_cannot_pose_as_the_callee_to_reach_its_own_contact(proxy, new_callee):
+    victim = new_callee()
+    call = dial_911_with_contact(proxy, victim.uri)
+    psap = proxy.callee.incoming(call)
     psap.pick_up(call)
     for phone in (call.phone, proxy.phone()):
         forged = Call(phone, replace(psap.leg, line=phone.line, target=victim.uri))
@@ -172,6 +176,18 @@ def test_a_caller_cannot_pose_as_the_callee_to_reach_its_own_contact(proxy, new_
     # Nor has the Contact of those requests become the callee's.
     call.leg.target = f"sip:{phone.line.address}"
     assert arrives_with(call, phone, "esnet.1") == []
+
+
+@pytest.mark.parametrize(("status", "method"), [(200, "INVITE"), (183, "UPDATE")])
+def test_nor_can_a_caller_who_has_forged_the_answer(proxy, new_callee, status, method):
+    victim = new_callee()
+    call = dial_911_with_contact(proxy, victim.uri)
+    psap = proxy.callee.incoming(call).reply("180 Ringing")
+    call.response(180)
+    leg = replace(psap.leg, line=call.phone.line, target=victim.uri, tag="forged")
+    call.phone.line.send(leg.response(psap.request, f"{status} Forged"))
+    call.response(status)
+    assert arrives_with(Call(call.phone, leg), victim, "esnet.1", method) == []
 
 
 def test_an_answer_that_the_caller_forged_leads_no_mark_elsewhere(proxy, new_callee):
