@@ -3,7 +3,7 @@
 import mmap
 import zlib
 
-from rp_module.processes.locks import ProcessLock
+from rp_module.processes.locks import KeyedLocks
 
 _SLOTS = 1 << 16
 _BURST_SECONDS = 1.0
@@ -13,7 +13,7 @@ class PeerRates:
     """A rate limiter for each peer, in shared memory. Make it before the fork."""
 
     def __init__(self) -> None:
-        self._lock = ProcessLock()
+        self._locks = KeyedLocks()
         # A slot holds a peer's hash and the time until which it has been served.
         self._slots = memoryview(mmap.mmap(-1, 16 * _SLOTS)).cast("d")
 
@@ -21,7 +21,7 @@ class PeerRates:
         """Count one request, if the rate has room for it. `now` is monotonic."""
         owner = zlib.crc32(peer.encode()) + 1
         slots = self._slots
-        with self._lock:
+        with self._locks("all"):  # a search may pass through any other peer's slot
             places = (2 * ((owner + step) % _SLOTS) for step in range(_SLOTS))
             place = next(place for place in places if slots[place] in (owner, 0))
             served = max(slots[place + 1], now)

@@ -97,10 +97,10 @@ def map_file(path: Path) -> memoryview:
         raise GenerationError(f"no published policy can be read at {path}: {error}") from None
 
 
-def open_generation(path: Path) -> tuple[int, Policy]:
+def open_generation(path: Path) -> Policy:
     data = map_file(path)
     try:
-        magic, version, layout, generation, users_size, rest_size = _HEADER.unpack_from(data)
+        magic, version, layout, _, users_size, rest_size = _HEADER.unpack_from(data)
         users_end = _HEADER.size + users_size
         if magic != _MAGIC or len(data) != users_end + rest_size:
             raise ValueError("wrong header or size")
@@ -111,7 +111,7 @@ def open_generation(path: Path) -> tuple[int, Policy]:
         policy: Policy = unpickler.load()
         for pool in policy.pools.values():
             _add_later_fields(pool)
-        return generation, policy
+        return policy
     except Exception as error:  # a damaged pickle can raise nearly anything
         raise GenerationError(f"the published policy {path} is unusable: {error}") from error
 

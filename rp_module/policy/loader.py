@@ -79,9 +79,6 @@ def load_draft(path: Path, host: str, progress: Progress | None = None) -> Draft
         raise PolicyError([Fault(str(path), 0, error.cause, error.remedy)]) from None
     faults: list[Fault] = []
     root = Place(path, faults, parse_yaml(text, str(path), faults), 1)
-    for key, remedy in REFUSED_KEYS[host].items():
-        for place in root.matching(key.split(".")):
-            place.fault(f"{key!r} does not work on {host}", remedy)
     keys = validate(root)
     draft = _compile(keys, root, progress) if keys else None
     if faults or not draft:

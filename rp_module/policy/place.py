@@ -28,15 +28,6 @@ class Place(NamedTuple):
             return Place(self.path, self.faults, node[step], node.lines[step])
         return Place(self.path, self.faults, None, self.line)
 
-    def matching(self, steps: list[str]) -> Iterator["Place"]:
-        """The places that are written at a path, in which `*` is any key or item."""
-        if not steps:
-            yield self
-        elif isinstance(node := self.node, MappingNode | ListNode):
-            for step in node if isinstance(node, MappingNode) else range(len(node)):
-                if steps[0] in ("*", step):
-                    yield from self.at(step).matching(steps[1:])
-
     def has(self, key: str) -> bool:
         """Whether the key was written, even with a value that was refused."""
         return isinstance(self.node, MappingNode) and key in self.node.lines

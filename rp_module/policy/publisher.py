@@ -69,7 +69,8 @@ class Publisher:
 
     def take_over(self, draft: Draft | None) -> None:
         """Go on from what is published. The files may have been edited since, and are not read."""
-        self.generation, self._policy = open_generation(self._directory.path / CURRENT)
+        self._policy = open_generation(self._directory.path / CURRENT)
+        self.generation = self._policy.generation
         # The last publisher may have been killed before it told the workers.
         with self._directory.locked():
             self._directory.overwrite(COUNTER, COUNTER_FORMAT.pack(self.generation))

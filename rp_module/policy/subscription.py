@@ -14,14 +14,14 @@ class Subscription:
         self._path = directory / CURRENT
         self._counter = map_file(directory / COUNTER).cast("Q")
         self._seen = self._counter[0]
-        self.generation, self._policy = open_generation(self._path)
+        self._policy = open_generation(self._path)
 
     def current(self) -> Policy:
         """Raises `GenerationError` once for an unusable generation, then keeps to the old one."""
         if self._counter[0] != self._seen:
             self._seen = self._counter[0]
-            generation, policy = open_generation(self._path)
+            policy = open_generation(self._path)
             # The file is replaced before the counter moves, so this one may be known already.
-            if generation != self.generation:
-                self.generation, self._policy = generation, policy
+            if policy.generation != self._policy.generation:
+                self._policy = policy
         return self._policy

@@ -5,19 +5,6 @@ import os
 from typing import Self
 
 
-class ProcessLock:
-    """One lock for all processes. Make it before the fork."""
-
-    def __init__(self) -> None:
-        self._file = os.memfd_create("rp-lock")
-
-    def __enter__(self) -> None:
-        fcntl.lockf(self._file, fcntl.LOCK_EX)
-
-    def __exit__(self, *_: object) -> None:
-        fcntl.lockf(self._file, fcntl.LOCK_UN)
-
-
 class KeyedLocks:
     """A lock for each key, so that a slow holder delays no other key. Make it before the fork."""
 

@@ -88,10 +88,10 @@ class Connection:
     def ask(self, commands: Sequence[Command], deadline: float) -> Any:
         """In one round trip. Returns the reply to the last."""
         self.send(commands, deadline)
-        for _ in commands[1:]:
-            self._receive()
-            self._wait_until(deadline)
-        return self._receive()
+        for _ in commands:
+            if (reply := self.reply_by(deadline, _LEAST_WAIT)) is PENDING:
+                raise self._failure(TimeoutError())
+        return reply
 
     def send(self, commands: Sequence[Command], deadline: float) -> None:
         self._wait_until(deadline)
@@ -101,19 +101,13 @@ class Connection:
         except redis.RedisError as error:
             raise self._failure(error) from None
 
-    def reply_by(self, deadline: float) -> Any:
+    def reply_by(self, deadline: float, least: float = _GLANCE) -> Any:
         """The next reply, or PENDING. redis-py's `can_read` is true for a part of one, too."""
-        self._wait_until(deadline, _GLANCE)
+        self._wait_until(deadline, least)
         try:
             return self._redis.read_response(disconnect_on_error=False)
         except redis.TimeoutError:
             return PENDING
-        except redis.RedisError as error:
-            raise self._failure(error) from None
-
-    def _receive(self) -> Any:
-        try:
-            return self._redis.read_response()
         except redis.RedisError as error:
             raise self._failure(error) from None
 

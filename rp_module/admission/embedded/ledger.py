@@ -3,6 +3,7 @@
 import logging
 import marshal
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -54,18 +55,15 @@ class EmbeddedLedger:
     def now(self) -> float:
         return self._file.clock.now()
 
-    def reading(self) -> Tables:
-        return self._tables_or_abort(self.begin())
+    @contextmanager
+    def reading(self) -> Iterator[Tables]:
+        with self.begin() as txn:
+            yield self.tables(txn)
 
-    def writing(self, adding: bool = False) -> Tables:
-        return self._tables_or_abort(self.write(adding))
-
-    def _tables_or_abort(self, txn: Transaction) -> Tables:
-        try:
-            return self.tables(txn)
-        except BaseException:
-            txn.abort()
-            raise
+    @contextmanager
+    def writing(self, adding: bool = False) -> Iterator[Tables]:
+        with self.write(adding) as txn:
+            yield self.tables(txn)
 
     def membership(self) -> Membership:
         with self.reading() as tables:
@@ -155,9 +153,8 @@ class EmbeddedLedger:
                 return False
             if data is not None:
                 entry.claim = entry.claim._replace(data=data)
-            if (
-                deadline is not None and entry.stage >= Stage.RINGING
-            ):  # else the queue's timers hold
+            # Until it rings, the queue's timers hold.
+            if deadline is not None and entry.stage >= Stage.RINGING:
                 entry.deadline = deadline
             if answered and entry.stage == Stage.RINGING:
                 tables.mark_answered(entry)

@@ -21,9 +21,7 @@ ALARM: Final = b"\x02"  # + time + the key of a call, window or token
 TOTALS: Final = b"a"  # + instance
 CALL: Final = b"c"  # + the claim's key: an Entry
 EMERGENCY: Final = b"e"  # + identity + the claim's key, while that call is up
-HEADER: Final = (
-    b"h"  # the rules' serial number and the Membership; small, as most operations read it
-)
+HEADER: Final = b"h"  # the rules' serial number and the Membership; small, as it is read often
 JOURNAL: Final = b"j"  # + a key (+ a call's serial number): what Redis has yet to be told
 CLOCK: Final = b"k"  # the offset from the time since the boot, and the lag behind the wall clock
 PROTECTED: Final = b"p"  # + instance + serial number: the protected calls among those in QUEUE
@@ -56,12 +54,7 @@ class Stage(IntEnum):
 
     @property
     def state(self) -> CallState:
-        return _STATES[self]
-
-
-_STAGES = tuple(Stage)  # by number
-_STATES = dict.fromkeys(Stage, CallState.WAITING)
-_STATES |= {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
+        return CallState[self.name] if self >= Stage.RINGING else CallState.WAITING
 
 
 class Phase(IntEnum):
@@ -104,7 +97,7 @@ class Entry:
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
         claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
-        return cls(Claim._make(claim), _STAGES[stage], since, handle, serial, deadline, alarm)
+        return cls(Claim._make(claim), Stage(stage), since, handle, serial, deadline, alarm)
 
     def session(self) -> Session:
         return Session(self.claim, self.stage.state, self.since, self.handle)

@@ -7,10 +7,9 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rp_module.policy import loader
 from rp_module.policy.faults import PolicyError
 from rp_module.shipped import SHIPPED
-from tests.unit.policy.policies import faults, load, write
+from tests.unit.policy.policies import faults, load
 
 PEER = "peers: {a: {addresses: 192.0.2.1, %s}}"
 POOL = "pools: {p: {capacity: 2, %s}}"
@@ -150,14 +149,6 @@ def test_every_fault_is_reported_at_once_and_none_follows_from_another(tmp_path)
 )
 def test_no_fault_shows_a_password(tmp_path, text):
     assert "hunter2" not in repr(faults(tmp_path, text))
-
-
-def test_a_key_can_be_refused_for_one_host(tmp_path, monkeypatch):
-    monkeypatch.setitem(loader.REFUSED_KEYS, "opensips", {"pools.*.queue": "remove it"})
-    path = write(tmp_path, POOL % "queue: {}")
-    assert loader.load_policy(path, "kamailio").pools["p"].queue
-    with pytest.raises(PolicyError, match=r":3: 'pools\.\*\.queue' does not work on opensips"):
-        loader.load_policy(path, "opensips")
 
 
 def test_the_error_crosses_a_process_boundary(tmp_path):

@@ -31,7 +31,11 @@ def test_a_subscription_switches_once_for_each_generation(tmp_path):
     write(tmp_path, "users: [{id: 1, allow: ets.2}]\npeers: {a: {addresses: '::1', rate: 5}}")
     assert publisher.publish() == 2
     second = subscription.current()
-    assert (subscription.generation, ceiling(second), ceiling(first)) == (2, "ets.2", "ets.1")
+    assert (subscription.current().generation, ceiling(second), ceiling(first)) == (
+        2,
+        "ets.2",
+        "ets.1",
+    )
     assert second.peers.at_address("::1") is second.peers.all[0]
     assert second.peers.all[0].rate == 5
     assert (first.generation, second.generation, publisher.policy.generation) == (1, 2, 2)
@@ -44,7 +48,7 @@ def test_a_bad_file_leaves_the_old_policy(tmp_path):
     with pytest.raises(PolicyError):
         publisher.publish()
     subscription = Subscription(tmp_path / "state")
-    assert subscription.generation == 1
+    assert subscription.current().generation == 1
     assert ceiling(subscription.current()) == ceiling(publisher.policy) == "ets.1"
 
 
@@ -73,7 +77,7 @@ def test_an_unusable_generation_raises_once_and_the_old_one_stays(tmp_path, dama
     current.write_bytes(damage(current.read_bytes()))
     with pytest.raises(GenerationError):
         subscription.current()
-    assert (subscription.current(), subscription.generation) == (old, 1)
+    assert (subscription.current(), old.generation) == (old, 1)
     publisher.publish()
     assert subscription.current() is not old
 
@@ -94,11 +98,11 @@ if os.fork():
     sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
 print("forked", flush=True)
 deadline = time.monotonic() + 60
-while subscription.generation < 20 and time.monotonic() < deadline:
+while subscription.current().generation < 20 and time.monotonic() < deadline:
     policy = subscription.current()
     assert policy.users.find([parse_uri(f"tel:{policy.pools['p'].capacity}")])
 heavy = {"pydantic", "yaml", "sqlalchemy", "rich", "click", "cryptography"} & set(sys.modules)
-print(subscription.generation, sorted(heavy))
+print(subscription.current().generation, sorted(heavy))
 """
 
 
