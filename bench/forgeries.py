@@ -6,8 +6,8 @@ from functools import cache
 
 from bench.machine import BUILD
 from rp_module.passport.authority import Holder, make_ca, make_signer
+from rp_module.passport.parties import Call
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import Call
 from rp_module.policy.model import Signing
 from rp_module.sip.uri import parse_uri
 

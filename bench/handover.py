@@ -11,11 +11,11 @@ from bench.machine import BenchError
 from bench.options import Options
 from bench.servers import Server
 from bench.traffic import PEER, PRIORITY_MARK
-from rp_module.phone.answering import answer
 from rp_module.phone.leg import Leg
 from rp_module.phone.line import Line
 from rp_module.phone.messages import sdp
 from rp_module.sip.message import Message
+from scripts.callee import answer, listening
 
 _PATIENCE = 5.0
 _TIMER_SPAN = 0.05  # a hang-up falls anywhere within a round of the proxies' timers
@@ -27,7 +27,7 @@ class _Phones:
     def __init__(self, server: Server, stack: ExitStack) -> None:
         caller = Line.to("udp", ("127.0.0.1", server.port), PEER)
         self.caller = stack.enter_context(closing(caller))
-        self.callee = stack.enter_context(closing(Line.listening("127.0.0.1", server.callee_port)))
+        self.callee = stack.enter_context(closing(listening("127.0.0.1", server.callee_port)))
 
     def dial(self) -> Leg:
         uri = f"sip:callee@{self.callee.address}"

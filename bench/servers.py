@@ -17,8 +17,8 @@ from bench import load, machine
 from bench.machine import PROXY_CORE, BenchError
 from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
+from rp_module.errors import OperatorError
 from rp_module.keeper.control import ask
-from rp_module.state_dir import StateDirError
 
 WORKERS = 4
 _SHARED_MEGABYTES = 2048
@@ -153,7 +153,7 @@ def _opensips(setup: Setup, directory: Path, next_hop: str) -> list[object]:
 def _await_start(server: Server, process: subprocess.Popen[bytes]) -> None:
     give_up = time.monotonic() + _START_SECONDS
     while process.poll() is None and time.monotonic() < give_up:
-        with suppress(StateDirError):
+        with suppress(OperatorError):
             in_force = not server.setup.policy or ask(server.state_dir, "status")["generation"]
             if in_force and _answers(server.port):
                 time.sleep(0.1)  # the first worker answers before the last is forked

@@ -6,11 +6,9 @@ import secrets
 import time
 from pathlib import Path
 
+from rp_module.errors import OperatorError
+
 _HANDOVER_SECONDS = 3.0  # for the server before this one to finish stopping
-
-
-class StateDirError(Exception):
-    """The message is for the operator."""
 
 
 def claim_state_dir(state_dir: Path) -> int:
@@ -18,11 +16,11 @@ def claim_state_dir(state_dir: Path) -> int:
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         if state_dir.stat().st_mode & 0o1000:
-            raise StateDirError(f"{state_dir} is shared with other users; name one inside it")
+            raise OperatorError(f"{state_dir} is shared with other users; name one inside it")
         state_dir.chmod(0o700)
         lock = os.open(state_dir / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
-        raise StateDirError(
+        raise OperatorError(
             f"cannot use {state_dir} as the state directory ({error.strerror}); "
             "name a directory that this user owns or may create"
         ) from None
@@ -30,7 +28,7 @@ def claim_state_dir(state_dir: Path) -> int:
     while not try_lock(lock):
         if time.monotonic() > patience:
             os.close(lock)
-            raise StateDirError(
+            raise OperatorError(
                 f"another server is using the state directory {state_dir}; "
                 "stop it or give this one a directory of its own"
             )

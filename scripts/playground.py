@@ -11,8 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from rp_module.phone.answering import keep_answering
-from rp_module.phone.line import Line
+from scripts.callee import keep_answering, listening
 
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
 
@@ -38,7 +37,7 @@ def running(sip_port: int, metrics_port: int, log: int | None = None) -> Iterato
     """Takes a free port in place of one that is in use."""
     proxy = f"udp:127.0.0.1:{_port(socket.SOCK_DGRAM, sip_port)}"
     metrics = f"127.0.0.1:{_port(socket.SOCK_STREAM, metrics_port)}"
-    callee = Line.listening("127.0.0.1")
+    callee = listening("127.0.0.1")
     threading.Thread(target=keep_answering, args=[callee, lambda: True], daemon=True).start()
     with tempfile.TemporaryDirectory(prefix="rp-") as state_dir:
         options = {

@@ -14,8 +14,9 @@ from bench.stopwatch import in_turns, time_each
 from rp_module.passport import es256
 from rp_module.passport.authority import make_ca, make_signer
 from rp_module.passport.credentials import Lookup
+from rp_module.passport.parties import Call
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import Call, Verifier
+from rp_module.passport.verifier import Verifier
 from rp_module.policy.model import Authority, Passport, Signing
 from rp_module.sip.uri import parse_uri
 

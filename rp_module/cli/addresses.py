@@ -2,7 +2,6 @@
 
 import ipaddress
 import re
-import socket
 from typing import NamedTuple
 
 import click
@@ -22,10 +21,6 @@ class Endpoint(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def family(self) -> socket.AddressFamily:
-        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
 
 
 class Listener(NamedTuple):

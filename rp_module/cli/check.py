@@ -23,17 +23,17 @@ from rp_module.policy.tables.user_table import Progress
 @host_option
 def check(file: Path, host: str) -> None:
     """Check a policy and its tables, and list every fault and warning."""
-    policy = load_with_progress(file, host)
+    policy = load_with_progress(file)
     for origin, cause, remedy in emergency_pitfalls(policy):
         click.echo(f"{origin}: warning: {cause}; {remedy}", err=True)
     click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
 
 
-def load_with_progress(file: Path, host: str = "kamailio") -> Policy:
+def load_with_progress(file: Path) -> Policy:
     """Lists the faults and exits, if there are any."""
     try:
         with _progress() as progress:
-            return load_policy(file, host, progress)
+            return load_policy(file, progress=progress)
     except PolicyError as error:
         click.echo(str(error), err=True)
         raise SystemExit(1) from None

@@ -49,7 +49,7 @@ def _findings(
     policy = None
     if path:
         try:
-            policy = load_policy(path, host)
+            policy = load_policy(path)
             yield ok(f"{path} is a valid policy")
             for origin, cause, remedy in emergency_pitfalls(policy):
                 yield warning(f"{origin}: {cause}", remedy)

@@ -18,7 +18,7 @@ from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import ANY_PATH, host_option, policy_option
 from rp_module.decision.request import Sender
 from rp_module.explanation.account import Account, account_of
-from rp_module.explanation.arrival import Arrival, InputError, initial_requests
+from rp_module.explanation.arrival import Arrival, initial_requests
 from rp_module.explanation.capture import is_capture, read_capture
 from rp_module.explanation.pasted import read_pasted
 from rp_module.explanation.rehearsal import Rehearsal
@@ -80,7 +80,7 @@ def explain(
         )
     identity = user if not user or user.startswith(("sip:", "sips:", "tel:")) else f"sip:{user}"
     paths = [policy, compare] if compare else [policy]
-    rehearsals = [Rehearsal(load_with_progress(p, host), recent_emergency_call) for p in paths]
+    rehearsals = [Rehearsal(load_with_progress(p), recent_emergency_call) for p in paths]
     total = shown = 0
     try:
         known = Subscribers(subscribers) if subscribers else None
@@ -105,7 +105,7 @@ def explain(
                 shown += 1
                 arrival = arrival._replace(source=sender.address, time=now)
                 click.echo(_json(arrival, accounts) if as_json else _text(arrival, paths, accounts))
-    except (InputError, SubscribersError) as error:
+    except SubscribersError as error:
         raise click.ClickException(str(error)) from None
     if not total:
         raise click.ClickException(
@@ -132,7 +132,7 @@ def _read(path: Path) -> Iterator[Arrival]:
             file.seek(0)
             yield from read_capture(file, warn) if captured else read_pasted(file.read())
     except OSError as error:
-        raise InputError(
+        raise click.ClickException(
             f"cannot read {path} ({error.strerror}); name a capture or a text file"
         ) from None
 

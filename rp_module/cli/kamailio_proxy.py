@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rp_module.cli.drop_in import quoted
-from rp_module.cli.proxy_setup import SYSTEM_ROOTS, ProxySetup, Tls, require_server
+from rp_module.cli.proxy_setup import SYSTEM_ROOTS, ProxySetup, Tls, require_server, version_of
 from rp_module.overload.sockets import WANTED_BUFFER
 from rp_module.shipped import SHIPPED
 
@@ -19,21 +19,10 @@ REMEDIES = {
 }
 
 
-def version_of(binary: str) -> tuple[int, ...]:
-    printed = subprocess.run([binary, "-v"], capture_output=True, text=True, check=False).stdout
-    found = re.search(r"kamailio (\d+)\.(\d+)\.(\d+)", printed)
-    return tuple(map(int, found.groups())) if found else ()
-
-
 def module_directories(binary: str) -> list[Path]:
     printed = subprocess.run([binary, "-I"], capture_output=True, text=True, check=False).stdout
     found = re.search(r"modules: *(\S+)", printed)
     return list(map(Path, found[1].split(":"))) if found else []
-
-
-def has_module(binary: str, module: str) -> bool:
-    directories = module_directories(binary)
-    return not directories or any((path / f"{module}.so").exists() for path in directories)
 
 
 def crashes_on_parallel_handshakes(version: tuple[int, ...]) -> bool:
@@ -43,8 +32,9 @@ def crashes_on_parallel_handshakes(version: tuple[int, ...]) -> bool:
 
 def command(setup: ProxySetup) -> list[str]:
     binary = require_server("kamailio", "install it with: apt-get install kamailio")
+    places = module_directories(binary)
     for module in (setup.python_module, "tls") if setup.tls else (setup.python_module,):
-        if not has_module(binary, module):
+        if places and not any((place / f"{module}.so").exists() for place in places):
             raise click.ClickException(f"Kamailio lacks {module}; {REMEDIES[module]}")
     one_tcp_worker = setup.tls and crashes_on_parallel_handshakes(version_of(binary))
     lines = [

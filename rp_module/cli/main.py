@@ -4,6 +4,8 @@ from importlib import import_module
 
 import click
 
+from rp_module.errors import OperatorError
+
 # Each lives in the module of its name, imported on use so that the others start quickly.
 COMMANDS = (
     "call",
@@ -31,6 +33,12 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(import_module(f"rp_module.cli.{cmd_name}"), cmd_name)
         return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except OperatorError as error:
+            raise click.ClickException(str(error)) from None
 
 
 @click.group(cls=_Commands)

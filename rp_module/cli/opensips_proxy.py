@@ -1,7 +1,6 @@
 """OpenSIPS's configuration and command line for the whole proxy."""
 
 import re
-import subprocess
 from pathlib import Path
 
 import click
@@ -25,12 +24,6 @@ def module_directory(binary: str) -> Path | None:
     prefix = Path(binary).resolve().parent.parent
     places = (*prefix.glob("lib*/opensips/modules"), *prefix.glob("lib/*/opensips/modules"))
     return next((place for place in places if (place / "tm.so").exists()), None)
-
-
-def version_of(binary: str) -> tuple[int, ...]:
-    printed = subprocess.run([binary, "-V"], capture_output=True, text=True, check=False).stdout
-    found = re.search(r"opensips (\d+)\.(\d+)\.(\d+)", printed)
-    return tuple(map(int, found.groups())) if found else ()
 
 
 def command(setup: ProxySetup) -> list[str]:

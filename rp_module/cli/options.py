@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from rp_module.cli.addresses import endpoint
-from rp_module.policy.loader import REFUSED_KEYS
 
 SYSTEM_STATE_DIR = Path("/var/lib/resource-priority")
 
@@ -42,7 +41,7 @@ metrics_option = click.option(
 )
 host_option = click.option(
     "--host",
-    type=click.Choice(list(REFUSED_KEYS)),
+    type=click.Choice(["kamailio", "opensips"]),
     default="kamailio",
     show_default=True,
     help="The SIP server that runs the policy.",

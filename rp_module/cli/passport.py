@@ -21,8 +21,9 @@ from rp_module.passport.identity import (
     parse_parameters,
     split_header,
 )
+from rp_module.passport.parties import Call
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import Call, Verifier
+from rp_module.passport.verifier import Verifier
 from rp_module.policy.certificate_urls import parse_url
 from rp_module.policy.model import Policy
 from rp_module.sip import message

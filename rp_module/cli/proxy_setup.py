@@ -1,7 +1,9 @@
 """What `rpctl serve` was asked for, whichever server runs it."""
 
 import os
+import re
 import shutil
+import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +45,12 @@ def require_server(name: str, remedy: str) -> str:
     if found := find_server(name):
         return found
     raise click.ClickException(f"{name} is not on PATH; {remedy}")
+
+
+def version_of(binary: str) -> tuple[int, ...]:
+    printed = subprocess.run([binary, "-V"], capture_output=True, text=True, check=False).stdout
+    found = re.search(r"(?:kamailio|opensips) (\d+)\.(\d+)\.(\d+)", printed)
+    return tuple(map(int, found.groups())) if found else ()
 
 
 def server_environment() -> dict[str, str]:

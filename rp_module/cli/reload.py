@@ -7,18 +7,14 @@ from rich.console import Console
 
 from rp_module.cli.options import state_dir_option
 from rp_module.keeper.control import ask
-from rp_module.state_dir import StateDirError
 
 
 @click.command()
 @state_dir_option
 def reload(state_dir: Path) -> None:
     """Reload the running server's policy. After a fault the old one stays in force."""
-    try:
-        with Console(stderr=True).status("Compiling the policy"):
-            answer = ask(state_dir, "reload")
-    except StateDirError as error:
-        raise click.ClickException(str(error)) from None
+    with Console(stderr=True).status("Compiling the policy"):
+        answer = ask(state_dir, "reload")
     if "error" in answer:
         raise click.ClickException(f"the old policy stays in force:\n{answer['error']}")
     click.echo(f"Policy generation {answer['generation']} is in force.")

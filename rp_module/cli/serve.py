@@ -19,10 +19,10 @@ from rp_module.cli.options import (
     state_dir_option,
 )
 from rp_module.cli.proxy_setup import ProxySetup, Tls
-from rp_module.cli.self_signed import write_self_signed
 from rp_module.cli.supervision import hold_signals, supervise
 from rp_module.hosts.startup import Settings
-from rp_module.keeper.keeper import Keeper, StartError
+from rp_module.keeper.keeper import Keeper
+from rp_module.passport.authority import make_self_signed
 from rp_module.proxy.subscribers import Subscribers, SubscribersError
 
 _COMMANDS = {"kamailio": kamailio_proxy.command, "opensips": opensips_proxy.command}
@@ -89,7 +89,7 @@ def serve(
         for wanted in listen:
             _check_free(wanted)
         hold_signals()
-        with Keeper(policy.absolute(), state_dir, metrics, host) as keeper:
+        with Keeper(policy.absolute(), state_dir, metrics) as keeper:
             directory = state_dir / "run"
             directory.mkdir(exist_ok=True)
             settings = Settings(
@@ -110,15 +110,16 @@ def serve(
                 f"Listening on {', '.join(map(str, listen))}; metrics at http://{metrics}/metrics"
             )
             supervise(_COMMANDS[host](setup), keeper, ready)
-    except (StartError, SubscribersError) as error:
+    except SubscribersError as error:
         raise click.ClickException(str(error)) from None
 
 
 def _check_free(wanted: Listener) -> None:
     # The servers set SO_REUSEADDR, with which a second one on a UDP port would start and be deaf.
+    family = socket.AF_INET6 if ":" in wanted.endpoint.host else socket.AF_INET
     kind = socket.SOCK_DGRAM if wanted.transport == "udp" else socket.SOCK_STREAM
     try:
-        with socket.socket(wanted.endpoint.family, kind) as probe:
+        with socket.socket(family, kind) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
             probe.bind(wanted.endpoint)
     except OSError as error:
@@ -139,7 +140,9 @@ def _tls(
         return None
     if certificate is None:
         certificate = key = directory / "self-signed.pem"
-        write_self_signed(certificate, addresses)
+        holder = make_self_signed(addresses)
+        certificate.touch(0o600)
+        certificate.write_bytes(holder.key_pem + holder.chain_pem)
         click.echo("TLS uses a self-signed certificate; give your own with --tls-cert.", err=True)
     tls = Tls(
         certificate.absolute(), (key or certificate).absolute(), ca.absolute() if ca else None

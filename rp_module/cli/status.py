@@ -14,7 +14,6 @@ from rich.text import Text
 
 from rp_module.cli.options import state_dir_option
 from rp_module.keeper.control import Answer, ask
-from rp_module.state_dir import StateDirError
 
 _OVERLOAD = ("none", "refusing ordinary requests", "dropping them", "shedding the lowest ranks")
 _REFRESH_SECONDS = 1.0
@@ -27,20 +26,17 @@ _REFRESH_SECONDS = 1.0
 def status(state_dir: Path, watch: bool, as_json: bool) -> None:
     """Show the running server's pools, queues and overload level."""
     console = Console()
-    try:
-        with suppress(KeyboardInterrupt):
-            if watch and console.is_terminal and not as_json:
-                with Live(console=console, screen=True) as screen:
-                    for reading in _readings(state_dir, watch):
-                        screen.update(_picture(reading))
-                return
-            for reading in _readings(state_dir, watch):
-                if as_json:
-                    click.echo(json.dumps(reading))
-                else:
-                    console.print(_picture(reading))
-    except StateDirError as error:
-        raise click.ClickException(str(error)) from None
+    with suppress(KeyboardInterrupt):
+        if watch and console.is_terminal and not as_json:
+            with Live(console=console, screen=True) as screen:
+                for reading in _readings(state_dir, watch):
+                    screen.update(_picture(reading))
+            return
+        for reading in _readings(state_dir, watch):
+            if as_json:
+                click.echo(json.dumps(reading))
+            else:
+                console.print(_picture(reading))
 
 
 def _readings(state_dir: Path, watch: bool) -> Iterator[Answer]:

@@ -10,10 +10,6 @@ from rp_module.sip.uri import address_tag
 REQUEST_LINE = re.compile(r"[A-Za-z]+ \S+ SIP/2\.0[ \t]*\r?$", re.MULTILINE)
 
 
-class InputError(Exception):
-    """The message is for the operator."""
-
-
 class Arrival(NamedTuple):
     """A message, with when and where it was seen if the input tells."""
 

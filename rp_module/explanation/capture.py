@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 
 import dpkt
 
-from rp_module.explanation.arrival import REQUEST_LINE, Arrival, InputError
+from rp_module.errors import OperatorError
+from rp_module.explanation.arrival import REQUEST_LINE, Arrival
 from rp_module.sip.message import Message, content_length, decode
 
 _MAGIC_NUMBERS = (0xA1B2C3D4, 0xA1B23C4D, 0x0A0D0D0A)
@@ -70,10 +71,10 @@ def _ip_packets(file: BinaryIO, warn: Callable[[str], None]) -> Iterator[tuple[f
     try:
         reader = dpkt.pcap.UniversalReader(file)
     except _DAMAGE:
-        raise InputError("the capture's header is damaged; save it again") from None
+        raise OperatorError("the capture's header is damaged; save it again") from None
     link = _LINKS.get(reader.datalink())
     if link is None:
-        raise InputError(
+        raise OperatorError(
             f"captures of link type {reader.datalink()} cannot be read; capture with -i any"
         )
     try:

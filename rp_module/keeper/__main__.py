@@ -13,15 +13,16 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from rp_module.errors import OperatorError
 from rp_module.hosts.startup import KEEPER_READY
 from rp_module.keeper.handover import Handover
-from rp_module.keeper.keeper import Keeper, StartError
+from rp_module.keeper.keeper import Keeper
 
 _log = logging.getLogger("rp_module")
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0
 
 
-def main(policy: str, state_dir: str, metrics_host: str, metrics_port: str, host: str) -> None:
+def main(policy: str, state_dir: str, metrics_host: str, metrics_port: str, _host: str) -> None:
     if os.fork():
         return  # a server takes the end of any child of its own for a crash
     os.setsid()
@@ -30,7 +31,7 @@ def main(policy: str, state_dir: str, metrics_host: str, metrics_port: str, host
         handlers.append(logging.handlers.SysLogHandler("/dev/log", "daemon"))
     logging.basicConfig(format="resource-priority: %(message)s", handlers=handlers)
     metrics_at = metrics_host, int(metrics_port)
-    keeper = partial(Keeper, Path(policy), Path(state_dir), metrics_at, host, Handover())
+    keeper = partial(Keeper, Path(policy), Path(state_dir), metrics_at, Handover())
     if not (child := os.fork()):
         _keep_first(keeper)
         return
@@ -54,7 +55,7 @@ def _keep_first(keeper: Callable[..., Keeper]) -> None:
             print(KEEPER_READY, flush=True)
             _close_stdout()
             _server_ends_within(None)
-    except StartError as error:
+    except OperatorError as error:
         print(error)
 
 
@@ -62,7 +63,7 @@ def _keep_again(keeper: Callable[..., Keeper]) -> None:
     try:
         with keeper(takes_over=True):
             _server_ends_within(None)
-    except StartError as error:
+    except OperatorError as error:
         _log.error("%s", error)
         sys.exit(1)
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rp_module.state_dir import StateDirError
+from rp_module.errors import OperatorError
 
 Answer = dict[str, Any]
 _NAME = "control"
@@ -58,4 +58,4 @@ def ask(state_dir: Path, command: str) -> Answer:
         )
     except (OSError, ValueError):
         problem = "the server gave no answer; look at its log"
-    raise StateDirError(problem)
+    raise OperatorError(problem)

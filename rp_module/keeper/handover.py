@@ -4,7 +4,7 @@ import io
 import os
 import pickle
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rp_module.policy.loader import Draft
 from rp_module.policy.user_index import UserIndex
@@ -19,13 +19,6 @@ class Notes(NamedTuple):
     draft: Draft | None  # of the policy in force, if that has SQL tables
 
 
-class _Pickler(pickle.Pickler):
-    """Copies the users out of their buffer, which cannot be pickled."""
-
-    def reducer_override(self, obj: object) -> Any:
-        return (UserIndex, (bytes(obj.buffer),)) if isinstance(obj, UserIndex) else NotImplemented
-
-
 class Handover:
     """Holds the notes, in memory alone since a draft has passwords. Make it before the fork."""
 
@@ -34,7 +27,10 @@ class Handover:
 
     def write(self, notes: Notes) -> None:
         data = io.BytesIO()
-        _Pickler(data).dump(notes)
+        pickler = pickle.Pickler(data)
+        # The users are copied out of their buffer, which cannot be pickled.
+        pickler.dispatch_table = {UserIndex: lambda users: (UserIndex, (bytes(users.buffer),))}
+        pickler.dump(notes)
         self.clear()
         os.pwrite(self._file, data.getvalue(), 0)
 

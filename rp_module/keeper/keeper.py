@@ -16,14 +16,15 @@ from prometheus_client.core import Metric
 
 from rp_module.admission.ledger import ClusterState, LedgerError
 from rp_module.admission.stores import open_ledger
+from rp_module.errors import OperatorError
 from rp_module.keeper import control, exposition
 from rp_module.keeper.handover import Handover, Notes
 from rp_module.keeper.status import status_of
-from rp_module.passport.fetcher import CertificateFetcher
+from rp_module.passport.fetcher import CertificateFetcher, Limits
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.generation import GenerationError
 from rp_module.policy.publisher import Publisher
-from rp_module.state_dir import StateDirError, claim_state_dir
+from rp_module.state_dir import claim_state_dir
 from rp_module.telemetry import metrics, series
 from rp_module.telemetry.counters import Series, read_counters, reset_counters
 
@@ -32,14 +33,10 @@ _SWITCH_SECONDS = 5.0
 _FRESH_COUNTS_SECONDS = 0.5
 
 
-class StartError(Exception):
-    """The message is for the operator."""
-
-
 class Keeper:
     """Does all that a SIP worker may not, for as long as its `with` lasts.
 
-    Entering it raises StartError; nothing is left behind if it does.
+    Entering it raises OperatorError; nothing is left behind if it does.
     One that `takes_over` finds the server running, and leaves its policy, calls and counts alone.
     """
 
@@ -48,7 +45,6 @@ class Keeper:
         policy: Path,
         state_dir: Path,
         metrics_at: tuple[str, int],
-        host: str,
         handover: Handover | None = None,
         takes_over: bool = False,
     ) -> None:
@@ -56,7 +52,9 @@ class Keeper:
         self._takes_over = takes_over
         self._state_dir = state_dir
         self._metrics_at = metrics_at
-        self._publisher = Publisher(policy, state_dir, host, partial(running_generation, state_dir))
+        self._publisher = Publisher(
+            policy, state_dir, running_generation=partial(running_generation, state_dir)
+        )
         self._publishing = threading.Lock()
         self._reading = threading.Lock()
         self._reloads: Counter[Series] = Counter()
@@ -80,17 +78,17 @@ class Keeper:
                     self._ledger.recover(self._ledger.now())
                 self._ledger_policy = self._publisher.policy
                 self._run(self._listen_for_scrapes(), cleanup)
-                self._fetcher = CertificateFetcher(
-                    self._state_dir, lambda: self._publisher.policy.passport
+                fetcher = CertificateFetcher(
+                    self._state_dir, lambda: self._publisher.policy.passport, Limits()
                 )
-                self._fetcher.start()
-                cleanup.callback(self._fetcher.stop)
+                fetcher.start()
+                cleanup.callback(fetcher.stop)
                 commands = {"reload": self.reload, "status": self._status}
                 self._run(control.listen(self._state_dir, commands), cleanup)
-            except (StateDirError, PolicyError, GenerationError, LedgerError) as error:
-                raise StartError(str(error)) from None
+            except (PolicyError, GenerationError, LedgerError) as error:
+                raise OperatorError(str(error)) from None
             except OSError as error:
-                raise StartError(
+                raise OperatorError(
                     f"cannot write in {self._state_dir} ({error.strerror}); "
                     "free some space, or give all that is in it to this user"
                 ) from None
@@ -191,7 +189,7 @@ class Keeper:
         try:
             return exposition.listen(host, port, self)
         except OSError as error:
-            raise StartError(
+            raise OperatorError(
                 f"cannot serve metrics on {host}:{port} ({error.strerror}); "
                 "choose another address with --metrics"
             ) from None

@@ -1,5 +1,6 @@
 """A certificate authority and signers for trials and tests, shaped like STIR's (RFC 8226)."""
 
+import ipaddress
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -109,3 +110,9 @@ def make_signer(
         (_TN_AUTH_LIST, False),
     ]
     return issue(name, ca, extensions, days, start)
+
+
+def make_self_signed(addresses: Sequence[str]) -> Holder:
+    """For trying TLS without having a certificate."""
+    names = [x509.IPAddress(ipaddress.ip_address(address)) for address in addresses]
+    return issue("resource-priority", None, [(x509.SubjectAlternativeName(names), False)])

@@ -49,23 +49,17 @@ class Credentials:
     def __init__(self, authorities: tuple[Authority, ...], source: CertificateSource) -> None:
         self._authorities = authorities
         self._source = source
-        self._eligible: dict[str, list[Authority]] = {}
         self._validated: dict[tuple[Authority, bytes], Credential | _Refusal] = {}
 
     def authorities_for(self, url: str) -> list[Authority]:
         """Those that have the URL preloaded or under a prefix."""
-        eligible = self._eligible.get(url)
-        if eligible is None:
-            eligible = [
-                authority
-                for authority in self._authorities
-                if url in authority.certificates or is_under(url, authority.x5u)
-            ]
-            if not eligible:
-                raise PassportError("x5u", f"No authority has certificates at {quoted(url)}.")
-            if len(self._eligible) >= _MOST_REMEMBERED:
-                self._eligible.clear()
-            self._eligible[url] = eligible
+        eligible = [
+            authority
+            for authority in self._authorities
+            if url in authority.certificates or is_under(url, authority.x5u)
+        ]
+        if not eligible:
+            raise PassportError("x5u", f"No authority has certificates at {quoted(url)}.")
         return eligible
 
     def credential(self, authority: Authority, url: str, now: float) -> Credential:

@@ -1,6 +1,8 @@
 """ECDSA with P-256 and SHA-256, in the JWS form: r and s side by side, not DER."""
 
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from typing import cast
+
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import (
@@ -15,13 +17,8 @@ _ECDSA = ec.ECDSA(hashes.SHA256())
 
 
 def load_key(pem: bytes) -> ec.EllipticCurvePrivateKey:
-    try:
-        key = serialization.load_pem_private_key(pem, None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise ValueError("The key is not an unencrypted private key in PEM form.") from None
-    if not isinstance(key, ec.EllipticCurvePrivateKey) or not isinstance(key.curve, ec.SECP256R1):
-        raise ValueError("The key is not on the curve P-256, which ES256 needs.")
-    return key
+    """Of a policy, whose loader has checked it."""
+    return cast(ec.EllipticCurvePrivateKey, serialization.load_pem_private_key(pem, None))
 
 
 def sign(key: ec.EllipticCurvePrivateKey, data: bytes) -> bytes:

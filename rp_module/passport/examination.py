@@ -1,6 +1,8 @@
 """From a SIP message to the verification of each of its rph PASSporTs."""
 
-from rp_module.passport.verifier import Call, Verification, Verifier, is_rph
+from rp_module.passport.identity import is_rph
+from rp_module.passport.parties import Call
+from rp_module.passport.verifier import Verification, Verifier
 from rp_module.sip.message import Message
 from rp_module.sip.priority import asserted_uris, claims_callback
 from rp_module.sip.rvalue import parse_marking

@@ -29,9 +29,6 @@ class Limits(NamedTuple):
     total: int = 64
 
 
-_DEFAULT_LIMITS = Limits()
-
-
 class CertificateFetcher:
     """Reads URLs from the workers, and fills the cache from a thread for each."""
 
@@ -39,7 +36,7 @@ class CertificateFetcher:
         self,
         state_dir: Path,
         current: Callable[[], Passport | None],
-        limits: Limits = _DEFAULT_LIMITS,
+        limits: Limits,
     ) -> None:
         self._cache = CertificateCache(state_dir)
         self._current = current
@@ -56,7 +53,6 @@ class CertificateFetcher:
         os.mkfifo(self._cache.requests, 0o600)
         # Open for writing too, or the pipe would end whenever the last worker closes it.
         pipe = os.open(self._cache.requests, os.O_RDWR)
-        self._stopping.clear()
         thread = threading.Thread(target=self._listen, args=[pipe], daemon=True)
         self._listener = thread, pipe
         thread.start()

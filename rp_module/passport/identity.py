@@ -5,7 +5,6 @@ import binascii
 import json
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NoReturn
 
 from rp_module.passport.failures import PassportError, quoted
@@ -27,11 +26,7 @@ JsonObject = dict[str, Any]
 
 def is_rph(identity_header: str) -> bool:
     """Whether the header's `ppt` parameter is rph, quoted or not."""
-    return _names_rph(identity_header.partition(";")[2])
-
-
-@lru_cache(maxsize=64)  # every token of one signer has the same parameters
-def _names_rph(parameters: str) -> bool:
+    parameters = identity_header.partition(";")[2]
     return any(
         name.lower() == "ppt" and value.strip('"').lower() == "rph"
         for name, value in _PARAMETER.findall(f";{parameters}")

@@ -11,7 +11,6 @@ from rp_module.passport.identity import (
     JsonObject,
     decode_bytes,
     decode_object,
-    is_rph,
     parse_parameters,
     split_header,
 )
@@ -25,8 +24,6 @@ from rp_module.passport.parties import (
 )
 from rp_module.policy.model import Authority, Passport
 from rp_module.sip.rvalue import R_VALUE
-
-__all__ = ["FAILURES", "Call", "CertificateSource", "Verification", "Verifier", "is_rph"]
 
 
 class Verification(NamedTuple):

@@ -18,7 +18,6 @@ class Line:
     def __init__(self, transport: str, connection: socket.socket) -> None:
         self.transport = transport
         self.socket = connection
-        self.last_bytes = b""
         self._peer: object = None
         self._buffer = b""
 
@@ -44,15 +43,6 @@ class Line:
             connection.close()
             raise
         return cls(transport, connection)
-
-    @classmethod
-    def listening(cls, host: str, port: int = 0) -> Self:
-        """UDP. It answers whoever sent to it last."""
-        listener = socket.socket(
-            socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
-        )
-        listener.bind((host, port))
-        return cls("udp", listener)
 
     @property
     def address(self) -> str:
@@ -81,7 +71,6 @@ class Line:
             if not received:
                 raise ConnectionResetError(0, "the connection was closed")
             self._buffer += received
-        self.last_bytes = data
         return Message(decode(data))
 
     def close(self) -> None:

@@ -29,7 +29,7 @@ def response_to(
         *(f"Via: {via}" for via in request.fields["via"]),
         *(f"Record-Route: {route}" for route in request.fields.get("record-route", ())),
         f"From: {request.first('from')}",
-        f"To: {to}" if address_tag(to) or status.startswith("100") else f"To: {to};tag={tag}",
+        f"To: {to}" if address_tag(to) else f"To: {to};tag={tag}",
         f"Call-ID: {request.first('call-id')}",
         f"CSeq: {request.first('cseq')}",
     ]

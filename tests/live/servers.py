@@ -18,9 +18,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from bench import machine
 from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
+from rp_module.errors import OperatorError
 from rp_module.keeper.control import ask
 from rp_module.shipped import SHIPPED
-from rp_module.state_dir import StateDirError
 from tests.live.lines import Line
 from tests.live.phones import Phone, until
 
@@ -198,7 +198,7 @@ class Proxy:
 
         def running():
             assert self.process.poll() is None, self.log
-            with suppress(StateDirError):
+            with suppress(OperatorError):
                 return self.status()["generation"]
 
         until(running, 30)

@@ -12,9 +12,8 @@ from rp_module.cli.kamailio_proxy import (
     REMEDIES,
     crashes_on_parallel_handshakes,
     module_directories,
-    version_of,
 )
-from rp_module.cli.proxy_setup import find_server
+from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.policy.model import Policy
 
 _OLDEST = (5, 6)
@@ -46,7 +45,6 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
         yield from _check_tls(cfg, version)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
-        yield from server.check_ring_timeout(cfg, policy, _TIMERS)
 
 
 def _check_python_module(binary: str, cfg: Cfg | None) -> Iterator[Finding]:

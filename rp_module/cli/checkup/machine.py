@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
+from rp_module.errors import OperatorError
 from rp_module.keeper.control import ask
 from rp_module.overload.socket_filter import WANTED_OPTION_MEMORY
 from rp_module.overload.sockets import WANTED_BUFFER
-from rp_module.state_dir import StateDirError
 
 NET_CORE = Path("/proc/sys/net/core")
 _KERNEL_LIMITS = (
@@ -129,7 +129,7 @@ def check_kernel_limits() -> Iterator[Finding]:
 def check_running_server(state_dir: Path) -> Iterator[Finding]:
     try:
         status = ask(state_dir, "status")
-    except StateDirError:
+    except OperatorError:
         yield ok(f"no server answers in {state_dir}, so none was examined")
         return
     if status["timer_age"] > _STALLED_SECONDS:

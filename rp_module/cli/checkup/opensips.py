@@ -7,8 +7,8 @@ from rp_module.cli.checkup import server
 from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.finding import Finding, fault
 from rp_module.cli.checkup.machine import check_python
-from rp_module.cli.opensips_proxy import MODULES, module_directory, version_of
-from rp_module.cli.proxy_setup import find_server
+from rp_module.cli.opensips_proxy import MODULES, module_directory
+from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.policy.model import Policy
 
 _OLDEST = (3, 6)
@@ -49,7 +49,6 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
         yield from server.check_routes(cfg, _REQUIRED)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
-        yield from server.check_ring_timeout(cfg, policy, _TIMERS)
 
 
 def _check_modules(binary: str, cfg: Cfg | None) -> Iterator[Finding]:

@@ -110,41 +110,30 @@ def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding
         )
 
 
-def check_ring_timeout(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
-    """Of the timers that `check_timers` has nothing to say of."""
-    wanted = policy.sessions.ring_timeout
-    wait = max((pool.queue.timeout for pool in policy.pools.values() if pool.queue), default=0)
-    for timer in timers:
-        seconds = _seconds(cfg, timer)
-        if policy.pools and timer.module == "tm" and wait <= seconds < wanted:
-            enough = round((wanted + 10) * timer.per_second)
-            yield warning(
-                f"tm's {timer.parameter} is {seconds:g} s, so it ends a ringing call before the "
-                f"{wanted:g} s of sessions.ring_timeout",
-                f'set modparam("tm", "{timer.parameter}", {enough}), or shorten ring_timeout',
-            )
-
-
-def _seconds(cfg: Cfg, timer: Timer) -> float:
-    written = cfg.parameter(timer.module, timer.parameter) or ""
-    return (int(written) if written.isdigit() else timer.default) / timer.per_second
-
-
 def check_timers(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:
     waits = [(pool.queue.timeout, name) for name, pool in policy.pools.items() if pool.queue]
-    if not waits:
-        return
-    longest, pool = max(waits)
-    short = []
-    for timer in timers:
-        (module, name, _, per_second, harm), seconds = timer, _seconds(cfg, timer)
-        if module in {"tm", *cfg.modules} and seconds < longest:
-            enough = round((longest + 10) * per_second)
-            short.append(
+    (wait, pool), ring = max(waits, default=(0, "")), policy.sessions.ring_timeout
+    for_queues, for_ringing = [], []
+    for module, name, default, per_second, harm in timers:
+        written = cfg.parameter(module, name) or ""
+        seconds = (int(written) if written.isdigit() else default) / per_second
+        if module in {"tm", *cfg.modules} and seconds < wait:
+            for_queues.append(
                 warning(
-                    f"{module}'s {name} is {seconds:g} s, shorter than the {longest:g} s that a "
+                    f"{module}'s {name} is {seconds:g} s, shorter than the {wait:g} s that a "
                     f"call may wait for pool {pool}: {harm}",
-                    f'set modparam("{module}", "{name}", {enough})',
+                    f'set modparam("{module}", "{name}", {round((wait + 10) * per_second)})',
                 )
             )
-    yield from short or [ok("the cfg's timers outlast the queues")]
+        elif policy.pools and module == "tm" and seconds < ring:
+            enough = round((ring + 10) * per_second)
+            for_ringing.append(
+                warning(
+                    f"tm's {name} is {seconds:g} s, so it ends a ringing call before the "
+                    f"{ring:g} s of sessions.ring_timeout",
+                    f'set modparam("tm", "{name}", {enough}), or shorten ring_timeout',
+                )
+            )
+    if waits:
+        yield from for_queues or [ok("the cfg's timers outlast the queues")]
+    yield from for_ringing

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rp_module.phone.answering import keep_answering
+from scripts.callee import keep_answering
 from tests.live.servers import free_port, rpctl
 from tests.live.tls import Authority
 

@@ -7,7 +7,7 @@ import sqlite3
 import struct
 from contextlib import closing, suppress
 
-from rp_module.state_dir import StateDirError
+from rp_module.errors import OperatorError
 from tests.live.phones import until, values
 from tests.live.pools.test_pools import CORE, policy
 
@@ -29,7 +29,7 @@ def kill_keeper(proxy):
 
 def status_once_back(proxy):
     def status():
-        with suppress(StateDirError):
+        with suppress(OperatorError):
             return proxy.status()
 
     return until(status)

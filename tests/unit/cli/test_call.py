@@ -6,13 +6,13 @@ import pytest
 from click.testing import CliRunner
 
 from rp_module.cli.main import main
-from rp_module.phone.answering import answer
 from rp_module.phone.line import Line
+from scripts.callee import answer, listening
 
 
 @pytest.fixture
 def callee():
-    line, heard, done = Line.listening("127.0.0.1"), [], threading.Event()
+    line, heard, done = listening("127.0.0.1"), [], threading.Event()
 
     def listen():
         while not done.is_set():

@@ -6,6 +6,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from rp_module.passport import es256
 from rp_module.passport.authority import make_ca, make_signer
+from rp_module.passport.failures import FAILURES
 from rp_module.passport.identity import (
     decode_bytes,
     decode_object,
@@ -13,7 +14,6 @@ from rp_module.passport.identity import (
     is_rph,
     split_header,
 )
-from rp_module.passport.verifier import FAILURES
 from tests.unit.passport.rfc_examples import RFC_8224, RFC_8225, RFC_8225_PUBLIC_KEY
 from tests.unit.passport.tokens import claims, identity, jose_header, with_parameters
 from tests.unit.passport.trust import NOW, SIGNER, authority, call, verifier

@@ -1,8 +1,8 @@
 import pytest
 from jwcrypto.common import base64url_decode
 
+from rp_module.passport.identity import is_rph
 from rp_module.passport.signer import Signer
-from rp_module.passport.verifier import is_rph
 from rp_module.policy.model import Signing
 from tests.unit.passport.tokens import X5U, claims, verified_claims
 from tests.unit.passport.trust import NOW, SIGNER, call, verifier

@@ -6,7 +6,7 @@ from jwcrypto.common import base64url_encode
 
 from rp_module.passport.authority import make_ca, make_signer
 from rp_module.passport.credentials import Lookup
-from rp_module.passport.verifier import FAILURES
+from rp_module.passport.failures import FAILURES
 from tests.unit.passport.tokens import (
     X5U,
     claims,

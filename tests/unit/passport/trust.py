@@ -4,7 +4,8 @@ import time
 
 from rp_module.passport.authority import make_ca, make_signer
 from rp_module.passport.credentials import Lookup
-from rp_module.passport.verifier import Call, Verifier
+from rp_module.passport.parties import Call
+from rp_module.passport.verifier import Verifier
 from rp_module.policy.model import Authority, Passport
 from rp_module.sip.uri import is_sos_urn, parse_uri
 from tests.unit.passport.tokens import CALLEE, CALLER, X5U

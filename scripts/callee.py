@@ -1,10 +1,18 @@
 """A callee that answers everything at once."""
 
+import socket
 from collections.abc import Callable
 
 from rp_module.phone.line import Line
 from rp_module.phone.messages import response_to, sdp
 from rp_module.sip.message import Message
+
+
+def listening(host: str, port: int = 0) -> Line:
+    """UDP over IPv4. It answers whoever sent to it last."""
+    listener = socket.socket(type=socket.SOCK_DGRAM)
+    listener.bind((host, port))
+    return Line("udp", listener)
 
 
 def answer(line: Line, request: Message) -> None:
