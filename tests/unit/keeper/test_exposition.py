@@ -31,7 +31,7 @@ def address(request, tmp_path, monkeypatch):
         pytest.skip(f"this machine has no {host}")
     monkeypatch.setattr(exposition, "_PATIENCE_SECONDS", 1.0)
     (tmp_path / "policy.yaml").write_text(POLICY)
-    with Keeper(tmp_path / "policy.yaml", tmp_path / "state", address, "kamailio"):
+    with Keeper(tmp_path / "policy.yaml", tmp_path / "state", address):
         yield address
 
 
