@@ -29,9 +29,6 @@ from rp_module.policy.vocabulary import Vocabulary
 from rp_module.policy.yaml_tree import parse_yaml
 
 LARGEST_POLICY = 16 * MEGABYTE
-# For each host, the keys that it cannot honour, with the remedy. A path is joined by dots, and
-# `*` stands for every peer, pool or list item: "pools.*.queue".
-REFUSED_KEYS: dict[str, dict[str, str]] = {"kamailio": {}, "opensips": {}}
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,8 @@ class Draft:
         return replace(self.without_users, users=user_table.index())
 
 
-def load_policy(path: Path, host: str = "kamailio", progress: Progress | None = None) -> Policy:
-    draft = load_draft(path, host, progress)
+def load_policy(path: Path, progress: Progress | None = None) -> Policy:
+    draft = load_draft(path, progress)
     answers = {}
     faults: list[Fault] = []
     for table in draft.sql_tables:
@@ -72,7 +69,7 @@ def load_policy(path: Path, host: str = "kamailio", progress: Progress | None = 
     return policy
 
 
-def load_draft(path: Path, host: str, progress: Progress | None = None) -> Draft:
+def load_draft(path: Path, progress: Progress | None = None) -> Draft:
     try:
         text = read_text(path, LARGEST_POLICY)
     except BadValueError as error:

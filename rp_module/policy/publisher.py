@@ -45,11 +45,9 @@ class Publisher:
         self,
         policy_path: Path,
         state_dir: Path,
-        host: str = "kamailio",
         running_generation: Callable[[], int] = lambda: 0,  # the server's; 0 before its first tick
     ) -> None:
         self._path = policy_path
-        self._host = host
         self._running_generation = running_generation
         self._directory = PrivateDirectory(state_dir / DIRECTORY)
         self._last_good = LastGood(self._directory)
@@ -84,7 +82,7 @@ class Publisher:
 
     def publish(self) -> int:
         """Reads every file and table again. After an error the old policy stays in force."""
-        draft = load_draft(self._path, self._host)
+        draft = load_draft(self._path)
         now = time.time()
         stored = {
             table: _InForce(*found, due=now + table.refresh)

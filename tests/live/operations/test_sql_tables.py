@@ -43,7 +43,7 @@ def policy_file(directory, url, query=QUERY):
 
 def started(directory, database):
     path, state = policy_file(directory, database.url), directory / "state"
-    publisher = Publisher(path, state, "kamailio", lambda: running_generation(state))
+    publisher = Publisher(path, state, lambda: running_generation(state))
     publisher.publish()
     return publisher
 

@@ -43,7 +43,7 @@ def test_a_documented_policy_loads(tmp_path, monkeypatch, name):
         else:
             path.write_bytes(key_pem() if file in keys else certificate_pem())
     # A draft is all but the SQL rows: the databases in the examples do not exist.
-    assert load_draft(write(tmp_path, head=text), "kamailio").without_users.levels
+    assert load_draft(write(tmp_path, head=text)).without_users.levels
     jsonschema.validate(yaml.safe_load(text), policy_schema())
 
 
@@ -52,7 +52,7 @@ def test_the_documented_csv_file_and_sql_table_load(tmp_path):
     with closing(sqlite3.connect(tmp_path / "users.db")) as database:
         database.executescript(dict(examples("sql"))["tables.md-1"])
     tables = "[{csv: users.csv}, {sql: 'sqlite:///users.db', query: SELECT * FROM rp_users}]"
-    draft = load_draft(write(tmp_path, f"tables: {tables}"), "kamailio")
+    draft = load_draft(write(tmp_path, f"tables: {tables}"))
     assert len(draft.complete({table: table.fetch() for table in draft.sql_tables}).users) == 4
 
 

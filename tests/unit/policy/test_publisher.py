@@ -15,7 +15,7 @@ from tests.unit.policy.policies import find, write
 
 
 def publisher_of(directory, text):
-    return Publisher(write(directory, text), directory / "state", "kamailio")
+    return Publisher(write(directory, text), directory / "state")
 
 
 def ceiling(policy, number="1"):
