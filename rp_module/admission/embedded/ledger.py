@@ -3,7 +3,6 @@
 import logging
 import marshal
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -55,15 +54,18 @@ class EmbeddedLedger:
     def now(self) -> float:
         return self._file.clock.now()
 
-    @contextmanager
-    def reading(self) -> Iterator[Tables]:
-        with self.begin() as txn:
-            yield self.tables(txn)
+    def reading(self) -> Tables:
+        return self._tables_or_abort(self.begin())
 
-    @contextmanager
-    def writing(self, adding: bool = False) -> Iterator[Tables]:
-        with self.write(adding) as txn:
-            yield self.tables(txn)
+    def writing(self, adding: bool = False) -> Tables:
+        return self._tables_or_abort(self.write(adding))
+
+    def _tables_or_abort(self, txn: Transaction) -> Tables:
+        try:
+            return self.tables(txn)
+        except BaseException:
+            txn.abort()
+            raise
 
     def membership(self) -> Membership:
         with self.reading() as tables:

@@ -54,7 +54,12 @@ class Stage(IntEnum):
 
     @property
     def state(self) -> CallState:
-        return CallState[self.name] if self >= Stage.RINGING else CallState.WAITING
+        return _STATES[self]
+
+
+_STAGES = tuple(Stage)  # by number
+_STATES = dict.fromkeys(Stage, CallState.WAITING)
+_STATES |= {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
 
 
 class Phase(IntEnum):
@@ -97,7 +102,7 @@ class Entry:
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
         claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
-        return cls(Claim._make(claim), Stage(stage), since, handle, serial, deadline, alarm)
+        return cls(Claim._make(claim), _STAGES[stage], since, handle, serial, deadline, alarm)
 
     def session(self) -> Session:
         return Session(self.claim, self.stage.state, self.since, self.handle)

@@ -3,7 +3,7 @@
 import marshal
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from rp_module.admission.embedded import contacts, records
 from rp_module.admission.embedded.records import (
@@ -45,6 +45,13 @@ class Tables:
         self.membership = membership
         self._totals: dict[bytes, Totals] = {}
         self._events = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        """Commits, or after an exception aborts."""
+        self.txn.__exit__(*failure)
 
     def new_entry(self, claim: Claim, stage: Stage, now: float, handle: str = "") -> Entry:
         """Not yet stored."""
