@@ -33,7 +33,8 @@ class CallEvent(StrEnum):
     LEDGER_ERROR = auto()
     CERTIFICATE_MISSING = auto()
     CERTIFICATE_SETTLED = auto()  # it has come, or will not come in time
-    ABANDONED = auto()  # the suspended request is not to go on
+    CANCELLED = auto()  # on a host that does not itself end a suspended request
+    ABANDONED = auto()  # no process is free to relay the suspended request
 
     INVITE = auto()  # another of the same call: a fork, a spiral, a failover or a retry
     SUPERSEDED = auto()  # an INVITE with the same Call-ID and From tag starts afresh
@@ -70,6 +71,7 @@ class Action(StrEnum):
     REPLY_408 = auto()
     REPLY_482 = auto()
     REPLY_487 = auto()
+    REPLY_503 = auto()
     # In the ledger.
     SAVE = auto()
     SET_TIMER = auto()
@@ -123,7 +125,8 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.SUPERSEDED: _to(S.ENDED, A.RELEASE),
         E.REFUSED: _to(S.ENDED, A.REPLY_NO_ROOM),
         E.TIMED_OUT: _to(S.ENDED, A.REPLY_408),
-        E.ABANDONED: _to(S.ENDED, A.REPLY_487),
+        E.CANCELLED: _to(S.ENDED, A.REPLY_487),
+        E.ABANDONED: _to(S.ENDED, A.REPLY_503),
         E.LEDGER_ERROR: _to(S.ENDED, A.RELAY_UNMARKED),
     },
     S.RINGING: {

@@ -62,8 +62,8 @@ def act(
         case Action.REPLY_482:
             accounting.count_settled(runtime, plan, "blocked")
             runtime.host.reply(*LOOP_DETECTED, stateful=True)
-        case Action.REPLY_487:
-            relay.give_up(runtime, message, plan)
+        case Action.REPLY_487 | Action.REPLY_503:
+            relay.give_up(runtime, message, plan, cancelled=action is Action.REPLY_487)
     return Next.STOP
 
 

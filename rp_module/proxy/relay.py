@@ -77,10 +77,12 @@ def drop_next_hop(runtime: Runtime, plan: Plan) -> Plan:
     return plan
 
 
-def give_up(runtime: Runtime, message: Message, plan: Plan) -> None:
+def give_up(runtime: Runtime, message: Message, plan: Plan, cancelled: bool = False) -> None:
+    """`cancelled` may be known before tm has seen the CANCEL."""
     if plan.reservation:
         call_store.end_invite(runtime, message, CallEvent.FAILURE)
-    runtime.host.reply(*TERMINATED if runtime.host.is_cancelled() else UNAVAILABLE, stateful=True)
+    cancelled = cancelled or runtime.host.is_cancelled()
+    runtime.host.reply(*TERMINATED if cancelled else UNAVAILABLE, stateful=True)
 
 
 def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:

@@ -131,7 +131,7 @@ class Callbacks:
 
     def rp_cancel_suspended(self, script: Script) -> int:
         """tm does not end a held request that is cancelled, so the timer wakes it."""
-        self._runtime.timer_queue.post(CallEvent.ABANDONED, read(script, "$var(rp_handle)"))
+        self._runtime.timer_queue.post(CallEvent.CANCELLED, read(script, "$var(rp_handle)"))
         return Next.GO_ON
 
     def rp_add_reason(self, script: Script) -> int:

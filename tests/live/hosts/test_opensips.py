@@ -94,6 +94,17 @@ def test_a_held_request_keeps_the_forks_that_the_script_gave_it(start_proxy, new
     ]
 
 
+def test_a_queued_call_gets_487_however_slowly_its_cancel_is_relayed(start_proxy):
+    slow = '\troute(RP);\n\tif (is_method("CANCEL")) usleep(300000);\n'
+    proxy = start_proxy(POLICY, workers=4, **native(("\troute(RP);\n", slow)))
+    core = proxy.phone(CORE)
+    proxy.connect(core)
+    for _ in range(5):  # the worker that holds the call is not always the one that sleeps
+        waiting = core.send("ets.0")
+        waiting.response(182)
+        waiting.send("CANCEL").response(487, "INVITE")
+
+
 def test_a_script_that_arms_no_routes_gets_ours(start_proxy):
     arming = '\tt_on_branch("OUTGOING");\n\tt_on_failure("VOICEMAIL");\n'
     proxy = start_proxy(POLICY, **native((arming, "")))
