@@ -1,6 +1,7 @@
 """One call, and the step that an event makes it take: through the table, with its timers."""
 
-from typing import NamedTuple
+from msgspec import Struct
+from msgspec.structs import replace
 
 from rp_module.calls.dialog import Ack, Dialog
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
@@ -14,7 +15,7 @@ _TIMER_F = 32.0  # a non-INVITE transaction's life
 _HANG_UP = {Action.CANCEL, Action.SEND_ACK, Action.BYE_TO_CALLEE, Action.BYE_TO_CALLER}
 
 
-class Call(NamedTuple):
+class Call(Struct, frozen=True, kw_only=True):
     """A call as the ledger has it."""
 
     key: str
@@ -33,7 +34,7 @@ class Call(NamedTuple):
         return not (self.pool or self.opens_window)
 
 
-class Step(NamedTuple):
+class Step(Struct, frozen=True, kw_only=True):
     """What an event has made of a call, and what is to be done about it."""
 
     call: Call
@@ -66,13 +67,13 @@ def step(call: Call, event: CallEvent, now: float, timers: SessionTimers, monito
         case CallEvent.ANSWER:
             deadline = now + timers.first_check
         case CallEvent.ACK:
-            dialog = dialog._replace(ack=Ack.RECEIVED)
+            dialog = replace(dialog, ack=Ack.RECEIVED)
             deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
         case CallEvent.PROBE_DUE:
             dialog = dialog.probed()
     if Action.REPORT_TIMEOUT in actions and (monitor or call.protected or not call.pool):
         actions = (*(action for action in actions if action not in _HANG_UP), *_spare(call, event))
-    call = call._replace(state=transition.state, dialog=dialog)
+    call = replace(call, state=transition.state, dialog=dialog)
     return Step(call=call, event=event, actions=actions, deadline=deadline)
 
 
@@ -131,4 +132,4 @@ def join(known: Call, new: Call) -> tuple[Call, CallEvent]:
     same_caller = known.dialog.caller.source_address == new.dialog.caller.source_address
     if not unanswered or (same_caller and not alike and not new.protected):
         return known, CallEvent.DUPLICATE
-    return known._replace(dialog=known.dialog.joined_by(new.dialog)), CallEvent.INVITE
+    return replace(known, dialog=known.dialog.joined_by(new.dialog)), CallEvent.INVITE

@@ -3,7 +3,10 @@
 import ipaddress
 from enum import StrEnum
 from hashlib import blake2s
-from typing import NamedTuple, Self
+from typing import Self
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from rp_module.sip.message import Message, encode
 from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses, uri_parameter
@@ -21,7 +24,7 @@ class Ack(StrEnum):
     RECEIVED = "confirmed"
 
 
-class LocalRequest(NamedTuple):
+class LocalRequest(Struct, frozen=True, kw_only=True):
     """A request of the proxy's own, within a dialog."""
 
     method: str
@@ -32,14 +35,14 @@ class LocalRequest(NamedTuple):
     flow: str  # a URI for where that party's messages came from
 
 
-class Invite(NamedTuple):
+class Invite(Struct, frozen=True, kw_only=True, array_like=True):
     """An INVITE transaction that has no final response yet."""
 
     handle: str  # the host's name for it
     via: str  # the topmost
 
 
-class Party(NamedTuple):
+class Party(Struct, frozen=True, kw_only=True, array_like=True):
     """The caller or the callee. Fields stay as they came, and are parsed only when needed."""
 
     address: str  # From or To; the callee's has its tag once it has answered
@@ -66,7 +69,7 @@ class Party(NamedTuple):
         return self.source.partition(":")[2].rpartition(":")[0]
 
 
-class Dialog(NamedTuple):
+class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
     """What it takes to end a call from the middle, and to tell its requests from forged ones."""
 
     call_id: str
@@ -108,38 +111,38 @@ class Dialog(NamedTuple):
         return self.caller if is_caller else self.callee
 
     def with_party(self, is_caller: bool, party: Party) -> Self:
-        return self._replace(caller=party) if is_caller else self._replace(callee=party)
+        return replace(self, caller=party) if is_caller else replace(self, callee=party)
 
     def joined_by(self, other: Self) -> Self:
         """With another INVITE of the same call. One with a new CSeq starts the dialog anew."""
         values = self.per_call_values if self.per_call_values == other.per_call_values else ()
         if self.invite_cseq != other.invite_cseq:
-            return other._replace(per_call_values=values)
+            return replace(other, per_call_values=values)
         invites = tuple(dict.fromkeys(self.invites + other.invites))
         next_hops = tuple(dict.fromkeys(self.next_hops + other.next_hops))
-        return self._replace(invites=invites, per_call_values=values, next_hops=next_hops)
+        return replace(self, invites=invites, per_call_values=values, next_hops=next_hops)
 
     def without(self, request: Message) -> Self:
         """Less the INVITE that this request is, or cancels."""
         branch = uri_parameter(_top_via(request), "branch")
         others = (one for one in self.invites if uri_parameter(one.via, "branch") != branch)
-        return self._replace(invites=tuple(others))
+        return replace(self, invites=tuple(others))
 
     def rung_by(self, response: Message, flow: tuple[str, str]) -> Self:
         """With the early dialog of a provisional response, in place of any earlier one."""
         early = Party.of(response, "to", self.callee.cseq, flow)
-        callee = early._replace(address=self.callee.address)
-        return self._replace(callee=callee, early_callee=early.address)
+        callee = replace(early, address=self.callee.address)
+        return replace(self, callee=callee, early_callee=early.address)
 
     def answered_by(self, response: Message, flow: tuple[str, str], now: float, ack: Ack) -> Self:
         callee = Party.of(response, "to", self.callee.cseq, flow)
-        return self._replace(callee=callee, answered_at=int(now), ack=ack)
+        return replace(self, callee=callee, answered_at=int(now), ack=ack)
 
     def after(self, request: Message, from_caller: bool) -> Self:
         """With the CSeq of a request within it, and its target if that is a target refresh."""
         party = self.party(from_caller)
         target = request.first("contact") if request.method in ("INVITE", "UPDATE") else ""
-        party = party._replace(cseq=request.cseq, target=target or party.target)
+        party = replace(party, cseq=request.cseq, target=target or party.target)
         return self.with_party(from_caller, party)
 
     def refreshed_by(self, message: Message, from_caller: bool, flow: tuple[str, str]) -> Self:
@@ -147,15 +150,15 @@ class Dialog(NamedTuple):
         party = self.party(from_caller)
         target = message.first("contact") or party.target
         return self.with_party(
-            from_caller, party._replace(target=target, source=flow[0], socket=flow[1])
+            from_caller, replace(party, target=target, source=flow[0], socket=flow[1])
         )
 
     def probed(self) -> Self:
         caller, callee = (
-            party._replace(unanswered_probes=party.unanswered_probes + 1)
+            replace(party, unanswered_probes=party.unanswered_probes + 1)
             for party in (self.caller, self.callee)
         )
-        return self._replace(caller=caller, callee=callee)
+        return replace(self, caller=caller, callee=callee)
 
     def request(self, method: str, to_caller: bool, headers: str = "") -> LocalRequest:
         """As if from the other party (RFC 3261 section 12.2.1.1)."""
@@ -215,7 +218,7 @@ def destination(uri: str) -> tuple[str, int]:
 
 
 def _top_via(request: Message) -> str:
-    return request.first("via").partition(",")[0].replace("\1", " ")  # which record.py joins with
+    return request.first("via").partition(",")[0]
 
 
 def _is_reachable(uri: str, party: Party) -> bool:

@@ -4,6 +4,8 @@ The caller knows the tags, and can forge both a response and a request as if fro
 message counts for a party only if it comes from there, and the values go only towards the other.
 """
 
+from msgspec.structs import replace
+
 from rp_module.calls.dialog import Ack, Dialog, destination
 from rp_module.sip.message import Message
 from rp_module.sip.uri import address_tag, address_uri, split_addresses
@@ -12,7 +14,7 @@ from rp_module.sip.uri import address_tag, address_uri, split_addresses
 def comes_from(dialog: Dialog, from_caller: bool, source: str) -> bool:
     """Whether a message from this transport:address:port can be that party's."""
     party = dialog.party(from_caller)
-    same_address = party._replace(source=source).source_address == party.source_address
+    same_address = replace(party, source=source).source_address == party.source_address
     if from_caller:
         # Its NAT may give it another port, and an emergency caller may change networks.
         return same_address or dialog.emergency_kind == "emergency"

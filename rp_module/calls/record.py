@@ -1,55 +1,40 @@
-"""The dialog record: a dialog as the ledger stores it, in fields that NULs separate."""
+"""The dialog record: a dialog as the ledger stores it, after its format's number and a NUL.
+
+Format 2 holds the fields of `Dialog` and `Party` by position, so add new ones last, with defaults.
+"""
+
+import marshal
+
+from msgspec import convert, to_builtins
 
 from rp_module.calls.dialog import Ack, Dialog, Invite, Party
-from rp_module.sip.message import decode, encode
+from rp_module.sip.message import decode
 
-_FORMAT = "2"
-_ADDED_SINCE_FORMAT_1 = ["", "", "", ""]
+_FORMAT_2, _MARSHAL_VERSION = b"2\0", 4
 
 
 def pack(dialog: Dialog) -> bytes:
-    caller, callee = dialog.caller, dialog.callee
-    fields = (
-        *(_FORMAT, dialog.call_id, dialog.request_uri, "\1".join(map(" ".join, dialog.invites))),
-        *(caller.address, callee.address, str(dialog.invite_cseq)),
-        *(str(caller.cseq), caller.target, caller.record_route, caller.source, caller.socket),
-        *(str(callee.cseq), callee.target, callee.record_route, callee.source, callee.socket),
-        *(str(dialog.answered_at), dialog.ack),
-        f"{caller.unanswered_probes}{callee.unanswered_probes}",
-        *(",".join(dialog.per_call_values), dialog.early_callee, dialog.emergency_kind),
-        " ".join(dialog.next_hops),
-    )
-    return encode("\0".join([field.replace("\0", " ") for field in fields]))
+    # msgspec's own encoders refuse the bytes in a header that are not UTF-8.
+    return _FORMAT_2 + marshal.dumps(to_builtins(dialog), _MARSHAL_VERSION)
 
 
 def unpack(record: bytes) -> Dialog:
-    fields = decode(record).split("\0") + _ADDED_SINCE_FORMAT_1
+    if record.startswith(_FORMAT_2):
+        return convert(marshal.loads(record[2:]), Dialog)
+    return _of_format_1(decode(record).split("\0"))
+
+
+def _of_format_1(fields: list[str]) -> Dialog:
     _, call_id, request_uri, invites, caller, callee, invite_cseq = fields[:7]
-    answered_at, ack, probes, values, early_callee, emergency_kind, next_hops = fields[17:24]
+    answered_at, ack, probes = fields[17:]
+    pairs = (invite.split(" ", 1) for invite in invites.split("\1") if invite)
     return Dialog(
         call_id=call_id,
-        caller=_party(caller, fields[7:12], probes[0]),
-        callee=_party(callee, fields[12:17], probes[1]),
+        caller=convert([caller, *fields[7:12], probes[0]], Party, strict=False),
+        callee=convert([callee, *fields[12:17], probes[1]], Party, strict=False),
         invite_cseq=int(invite_cseq),
         request_uri=request_uri,
-        invites=tuple(Invite(*one.split(" ", 1)) for one in invites.split("\1") if one),
-        early_callee=early_callee,
+        invites=tuple(Invite(handle=handle, via=via) for handle, via in pairs),
         answered_at=int(answered_at),
         ack=Ack(ack),
-        per_call_values=tuple(values.split(",")) if values else (),
-        emergency_kind=emergency_kind,
-        next_hops=tuple(next_hops.split()),
-    )
-
-
-def _party(address: str, fields: list[str], unanswered_probes: str) -> Party:
-    cseq, target, record_route, source, socket = fields
-    return Party(
-        address=address,
-        cseq=int(cseq),
-        target=target,
-        record_route=record_route,
-        source=source,
-        socket=socket,
-        unanswered_probes=int(unanswered_probes),
     )

@@ -22,7 +22,7 @@ from rp_module.explanation.arrival import Arrival, initial_requests
 from rp_module.explanation.capture import is_capture, read_capture
 from rp_module.explanation.pasted import read_pasted
 from rp_module.explanation.rehearsal import Rehearsal
-from rp_module.proxy.subscribers import Subscribers, SubscribersError
+from rp_module.proxy.subscribers import Subscribers
 from rp_module.sip.message import Message
 
 
@@ -82,31 +82,28 @@ def explain(
     paths = [policy, compare] if compare else [policy]
     rehearsals = [Rehearsal(load_with_progress(p), recent_emergency_call) for p in paths]
     total = shown = 0
-    try:
-        known = Subscribers(subscribers) if subscribers else None
-        arrivals = _read(file) if file else iter([_described(method, to, identity, lines)])
-        for arrival in initial_requests(
-            each for each in arrivals if not proxy or each.destination in (proxy, None)
-        ):
-            subscriber = known.claimed_by(arrival.message) if known else None
-            sender = Sender(
-                source or arrival.source,
-                (tls_name,) if tls_name else (),
-                identity or (subscriber.identity if subscriber else ""),
-                can_be_challenged=known is not None,
-            )
-            now = at or arrival.time or time.time()
-            accounts = [
-                account_of(each.try_request(arrival.message, sender, now), each.policy, next_hop)
-                for each in rehearsals
-            ]
-            total += 1
-            if not compare or accounts[0].result != accounts[1].result:
-                shown += 1
-                arrival = arrival._replace(source=sender.address, time=now)
-                click.echo(_json(arrival, accounts) if as_json else _text(arrival, paths, accounts))
-    except SubscribersError as error:
-        raise click.ClickException(str(error)) from None
+    known = Subscribers(subscribers) if subscribers else None
+    arrivals = _read(file) if file else iter([_described(method, to, identity, lines)])
+    for arrival in initial_requests(
+        each for each in arrivals if not proxy or each.destination in (proxy, None)
+    ):
+        subscriber = known.claimed_by(arrival.message) if known else None
+        sender = Sender(
+            source or arrival.source,
+            (tls_name,) if tls_name else (),
+            identity or (subscriber.identity if subscriber else ""),
+            can_be_challenged=known is not None,
+        )
+        now = at or arrival.time or time.time()
+        accounts = [
+            account_of(each.try_request(arrival.message, sender, now), each.policy, next_hop)
+            for each in rehearsals
+        ]
+        total += 1
+        if not compare or accounts[0].result != accounts[1].result:
+            shown += 1
+            arrival = arrival._replace(source=sender.address, time=now)
+            click.echo(_json(arrival, accounts) if as_json else _text(arrival, paths, accounts))
     if not total:
         raise click.ClickException(
             f"found no initial SIP request{f' to {proxy}' if proxy else ''}; give text that starts "

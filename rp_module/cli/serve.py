@@ -23,7 +23,7 @@ from rp_module.cli.supervision import hold_signals, supervise
 from rp_module.hosts.startup import Settings
 from rp_module.keeper.keeper import Keeper
 from rp_module.passport.authority import make_self_signed
-from rp_module.proxy.subscribers import Subscribers, SubscribersError
+from rp_module.proxy.subscribers import Subscribers
 
 _COMMANDS = {"kamailio": kamailio_proxy.command, "opensips": opensips_proxy.command}
 
@@ -84,34 +84,27 @@ def serve(
     logging.basicConfig(format="resource-priority: %(message)s")
     os.umask(0o077)
     state_dir, listen = state_dir.absolute(), tuple(dict.fromkeys(listen))
-    try:
-        realms = Subscribers(subscribers).realms if subscribers else ()
-        for wanted in listen:
-            _check_free(wanted)
-        hold_signals()
-        with Keeper(policy.absolute(), state_dir, metrics) as keeper:
-            directory = state_dir / "run"
-            directory.mkdir(exist_ok=True)
-            settings = Settings(
-                str(state_dir), (), str(subscribers.absolute()) if subscribers else ""
-            )
-            setup = ProxySetup(
-                directory=directory,
-                script=write_script(directory, host, settings),
-                listeners=listen,
-                next_hop=next_hop,
-                workers=workers,
-                realms=realms,
-                tls=_tls(directory, listen, tls_cert, tls_key, tls_ca),
-                memory=memory,
-                python_module=python_module,
-            )
-            ready = (
-                f"Listening on {', '.join(map(str, listen))}; metrics at http://{metrics}/metrics"
-            )
-            supervise(_COMMANDS[host](setup), keeper, ready)
-    except SubscribersError as error:
-        raise click.ClickException(str(error)) from None
+    realms = Subscribers(subscribers).realms if subscribers else ()
+    for wanted in listen:
+        _check_free(wanted)
+    hold_signals()
+    with Keeper(policy.absolute(), state_dir, metrics) as keeper:
+        directory = state_dir / "run"
+        directory.mkdir(exist_ok=True)
+        settings = Settings(str(state_dir), (), str(subscribers.absolute()) if subscribers else "")
+        setup = ProxySetup(
+            directory=directory,
+            script=write_script(directory, host, settings),
+            listeners=listen,
+            next_hop=next_hop,
+            workers=workers,
+            realms=realms,
+            tls=_tls(directory, listen, tls_cert, tls_key, tls_ca),
+            memory=memory,
+            python_module=python_module,
+        )
+        ready = f"Listening on {', '.join(map(str, listen))}; metrics at http://{metrics}/metrics"
+        supervise(_COMMANDS[host](setup), keeper, ready)
 
 
 def _check_free(wanted: Listener) -> None:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from rp_module.decision.dialled import Dialled
 from rp_module.decision.request import Attestation
 from rp_module.policy.model import AccessNumber, Grant, Peer, Policy
@@ -33,7 +35,7 @@ class EquivalentPeers(dict[Peer, Peer]):
         return self[peer]
 
 
-class Case(NamedTuple):
+class Case(Struct, frozen=True, kw_only=True):
     """All that the rules read of a request. It is the key of a remembered decision."""
 
     peer: Peer | None  # the caller's, or an equivalent one

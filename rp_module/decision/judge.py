@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rp_module.decision.caller import find_peer, verified_identities
+from rp_module.decision.caller import find_peer, may_assert, verified_identities
 from rp_module.decision.case import Case, EquivalentPeers, UserFacts
 from rp_module.decision.decision import Decision
 from rp_module.decision.dialled import DialPlan
@@ -72,7 +72,7 @@ class Judge:
         )
 
     def _user(self, request: Request, peer: Peer | None) -> UserFacts:
-        believed = request.asserted if peer and peer.asserts_identity else None
+        believed = request.asserted if may_assert(peer) else None
         key = believed, request.sender.user, request.callback_mark
         user = self._users.get(key)
         if user is None:

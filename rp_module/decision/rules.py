@@ -11,6 +11,7 @@ from rp_module.decision.routes import choose_route
 from rp_module.policy.model import UNMARKED_RANK, Level, Policy
 from rp_module.sip.rvalue import namespace_of, parse_marking
 
+HIDDEN_MARKS = "its line ends or header names are ambiguous, so all its marks are removed"
 # A request with several changes is counted under the one that comes last here.
 _CHANGES: tuple[Outcome, ...] = ("accepted", "malformed", "stripped", "downgraded")
 
@@ -120,8 +121,7 @@ class _Evaluation:
             self.note("malformed values give no priority", self.origin("malformed"), "malformed")
         if self.case.hides_marks:
             faulty = True
-            text = "its line ends or header names are ambiguous, so all its marks are removed"
-            self.note(text, self.origin("malformed"), "malformed")
+            self.note(HIDDEN_MARKS, self.origin("malformed"), "malformed")
         faulty |= self.remove_lone_wps("malformed")
         if faulty and self.may_refuse and self.treatment.malformed == "reject":
             raise _RefusedError("malformed", Refusal(400, "Malformed Resource-Priority"))

@@ -1,24 +1,28 @@
 """Counts each initial request once, and logs those that are refused or changed."""
 
+from msgspec.structs import replace
+
 from rp_module.calls.call import Call
 from rp_module.decision.caller import identify
 from rp_module.decision.decision import Decision
 from rp_module.decision.request import Request
+from rp_module.decision.rules import HIDDEN_MARKS
 from rp_module.proxy.plan import Count, Plan
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
 from rp_module.telemetry import series
+from rp_module.telemetry.counters import Series
 
 
 def count_judged(runtime: Runtime, plan: Plan, decision: Decision) -> Plan:
     """A call for a pool counts tentatively, in case the script never relays it."""
-    namespace, priority = series.level_labels(decision.counted_as)
-    count = Count(namespace, priority, outcome=decision.outcome, tentative=bool(plan.pool))
+    value = decision.counted_as.value if decision.counted_as else ""
+    count = Count(value=value, outcome=decision.outcome, tentative=bool(plan.pool))
     if count.tentative:
-        runtime.counters.add_tentatively((series.REQUESTS, namespace, priority, count.outcome))
+        runtime.counters.add_tentatively(_series(count))
     else:
         _add(runtime, count, plan.priority.emergency_kind)
-    return plan._replace(counted=count)
+    return replace(plan, counted=count)
 
 
 def count_settled(runtime: Runtime, plan: Plan, outcome: str = "") -> Plan:
@@ -26,9 +30,9 @@ def count_settled(runtime: Runtime, plan: Plan, outcome: str = "") -> Plan:
     if not (plan.counted and plan.counted.tentative):
         return plan
     runtime.counters.withdraw()
-    count = plan.counted._replace(outcome=outcome or plan.counted.outcome)
+    count = replace(plan.counted, outcome=outcome or plan.counted.outcome)
     _add(runtime, count, plan.priority.emergency_kind)
-    return plan._replace(counted=None)
+    return replace(plan, counted=None)
 
 
 def uncount(runtime: Runtime, plan: Plan) -> None:
@@ -40,12 +44,15 @@ def uncount(runtime: Runtime, plan: Plan) -> None:
 
 def count_cancelled(runtime: Runtime, call: Call) -> None:
     """For a call that ended while it was suspended."""
-    count = Count(*series.value_labels(call.value), outcome="cancelled")
-    _add(runtime, count, call.dialog.emergency_kind)
+    _add(runtime, Count(value=call.value, outcome="cancelled"), call.dialog.emergency_kind)
+
+
+def _series(count: Count) -> Series:
+    return series.REQUESTS, *series.value_labels(count.value), count.outcome
 
 
 def _add(runtime: Runtime, count: Count, emergency_kind: str, amount: int = 1) -> None:
-    runtime.counters.add((series.REQUESTS, count.namespace, count.priority, count.outcome), amount)
+    runtime.counters.add(_series(count), amount)
     if emergency_kind:
         runtime.counters.add((series.EMERGENCY, emergency_kind, count.outcome), amount)
 
@@ -79,6 +86,5 @@ def log_decision(runtime: Runtime, message: Message, request: Request, decision:
 
 def log_hidden_marks(runtime: Runtime, message: Message) -> None:
     """For a message other than an initial request, whose decision says so itself."""
-    reason = "its line ends or header names are ambiguous, so all its marks are removed"
     event = log_event(runtime, "malformed")
-    runtime.log.write("notice", event, call_id=message.first("call-id"), reason=reason)
+    runtime.log.write("notice", event, call_id=message.first("call-id"), reason=HIDDEN_MARKS)

@@ -1,5 +1,7 @@
 """Asks the ledger for a call's place, and has its INVITE relayed, suspended or refused."""
 
+from msgspec.structs import replace
+
 from rp_module.admission.ledger import Admission, Claim
 from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of
@@ -51,7 +53,7 @@ def act(
         case Action.SUSPEND if claim and not runtime.policy.monitor:
             suspension.wait_for_place(runtime, message, plan, claim)
         case Action.SUSPEND | Action.RELAY_UNCOUNTED:
-            return relay.relay(runtime, message, plan._replace(reservation=None))
+            return relay.relay(runtime, message, replace(plan, reservation=None))
         case Action.FETCH_CERTIFICATE:
             suspension.wait_for_certificate(runtime, message, plan)
         case Action.REPLY_NO_ROOM:
@@ -72,7 +74,8 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
     # Only a call in a pool is ever cancelled from here. For another, the script may yet want to
     # make the transaction itself.
     handle = host.transaction() if pool else ""
-    dialog = Dialog.of_invite(message, host.flow(), handle)._replace(
+    dialog = replace(
+        Dialog.of_invite(message, host.flow(), handle),
         per_call_values=priority.values if priority.per_call else (),
         emergency_kind=priority.emergency_kind,
         next_hops=(plan.next_hops or (host.next_hop(),)) if priority.per_call else (),
@@ -134,20 +137,21 @@ def _refuse(runtime: Runtime, message: Message, plan: Plan, outcome: str, reply:
         **({"kind": kind} if kind else {}),
     )
     if runtime.policy.monitor:
-        return relay.relay(runtime, message, plan._replace(reservation=None))
+        return relay.relay(runtime, message, replace(plan, reservation=None))
     runtime.host.reply(*reply, stateful=True)
     return Next.STOP
 
 
 def _unmarked(runtime: Runtime, plan: Plan) -> Plan:
     """Outside the pools, and without priority unless it is an emergency call."""
-    plan = plan._replace(reservation=None)
+    plan = replace(plan, reservation=None)
     written = plan.state is CallState.RINGING and plan.edits_last
     if plan.priority.emergency_kind == "emergency" or written or runtime.policy.monitor:
         return plan
     runtime.host.remove_header(HEADER)
     plan = accounting.count_settled(runtime, plan, "stripped" if plan.priority.values else "")
-    return plan._replace(
-        priority=plan.priority._replace(values=()),
-        marks=plan.marks._replace(values=(), per_branch=False, signs=False),
+    return replace(
+        plan,
+        priority=replace(plan.priority, values=()),
+        marks=replace(plan.marks, values=(), per_branch=False, signs=False),
     )

@@ -1,5 +1,7 @@
 """Judges an initial request: refuses it, or removes what must not go on and plans the rest."""
 
+from msgspec.structs import replace
+
 from rp_module.calls.states import CallState
 from rp_module.decision.caller import callback_names, emergency_callers
 from rp_module.decision.decision import Decision, Refusal
@@ -63,7 +65,7 @@ def authorize(
 
     if policy.monitor:
         host.publish(Result(outcome=decision.outcome))
-        return plan._replace(marks=Marks(), next_hops=(), retarget="")
+        return replace(plan, marks=Marks(), next_hops=(), retarget="")
     if decision.refusal:
         _refuse(host, message, request, decision.refusal)
         return None
@@ -176,8 +178,8 @@ def _apply(
     )
     waited = earlier is not None and earlier.state is CallState.WAITING
     if earlier:
-        marks = plan.marks._replace(values=decision.values, callback=waited and decision.callback)
-        plan = plan._replace(state=earlier.state, marks=marks)
+        marks = replace(plan.marks, values=decision.values, callback=waited and decision.callback)
+        plan = replace(plan, state=earlier.state, marks=marks)
     else:
         remove_unbelieved(host, message, decision)
     if plan.marks.values is not None and "resource-priority" in message.fields and not waited:

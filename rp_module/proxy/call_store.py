@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rp_module.admission.ledger import Claim
 from rp_module.calls.call import Call, Step, state_of, step
 from rp_module.calls.dialog import Ack, call_key_of
@@ -78,7 +80,7 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
     awaits_ack = in_ledger and taken.call.state is CallState.ANSWERED
     if call.dialog.ack is Ack.AWAITED_BY_CFG and not awaits_ack and runtime.shortcut_host:
         runtime.shortcut_host.forget_ack(call.dialog.call_id)
-    return taken if in_ledger else taken._replace(actions=())
+    return taken if in_ledger else replace(taken, actions=())
 
 
 def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> None:
@@ -93,7 +95,7 @@ def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> None:
             event = CallEvent.FAILURE
         elif request.method == "CANCEL":
             return  # its turn has come, and the callee may yet answer
-        call = call._replace(dialog=call.dialog.without(request))
+        call = replace(call, dialog=call.dialog.without(request))
         advance(runtime, call, CallEvent.FORK_FAILED if call.dialog.invites else event)
 
 

@@ -1,5 +1,7 @@
 """A relayed request has failed: try the policy's next hop, or give the call's place back."""
 
+from msgspec.structs import replace
+
 from rp_module.calls.dialog import call_key_of
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.proxy import call_store, relay
@@ -16,7 +18,7 @@ from rp_module.sip.message import Message
 def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
     """In a failure route. ROUTED if there is another next hop to try."""
     host = runtime.host
-    if not (plan := load_plan(host.recall())):
+    if not (plan := load_plan(host.stored_plan())):
         return Next.GO_ON
     if plan.units_before:
         if found := call_store.find(runtime, message):
@@ -35,18 +37,18 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
         call_store.end_invite(runtime, message, event)
     if script_goes_on:
         # Wherever the script tries next is its own choice.
-        host.remember(dump_plan(plan._replace(next_hops=(), counted=None)))
+        host.store_plan(dump_plan(replace(plan, next_hops=(), counted=None)))
         if plan.next_hops:
             host.set_next_hop(None)
         if plan.next_hops[1:]:
-            host.limit_silence(None)
+            host.set_fr_timeout(None)
     return Next.GO_ON
 
 
 @entry_point("request")
 def relay_failed(runtime: Runtime, message: Message) -> Next:
     """For a host that can only tell afterwards that it could not send the request."""
-    return relay.try_next_hop(runtime, message, load_plan(runtime.host.recall()) or Plan())
+    return relay.try_next_hop(runtime, message, load_plan(runtime.host.stored_plan()) or Plan())
 
 
 def _was_preempted(runtime: Runtime, invite: Message) -> bool:

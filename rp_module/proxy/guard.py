@@ -60,7 +60,7 @@ def _make_ordinary(runtime: Runtime) -> None:
     marks.remove_callback_mark(host, message)
     if message.status:
         return
-    host.remember(NOTHING_TO_DO)
+    host.store_plan(NOTHING_TO_DO)
     emergency = is_emergency_call(runtime, message)
     value = policy.emergency.value if emergency else None
     host.publish(Result(outcome="stripped", value=value, emergency=emergency))

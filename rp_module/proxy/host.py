@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from rp_module.calls.dialog import LocalRequest
 from rp_module.decision.request import Sender
 from rp_module.overload.host import OverloadHost
 from rp_module.proxy.cfg_settings import CfgSettings
 from rp_module.sip.message import Message
-from rp_module.telemetry.log import Severity as Severity
+from rp_module.telemetry.log import Severity
 
 
 class Next(IntEnum):
@@ -20,7 +22,7 @@ class Next(IntEnum):
     ROUTED = 2  # go on, straight to the relay: the policy has chosen the destination
 
 
-class Result(NamedTuple):
+class Result(Struct, frozen=True, kw_only=True):
     """What the operator's own routing can read."""
 
     outcome: str
@@ -89,26 +91,26 @@ class Host(Protocol):
 
     def publish(self, result: Result) -> None: ...
 
-    def remember(self, plan: str) -> None:
+    def store_plan(self, plan: str) -> None:
         """Keep text with the transaction, in place of any earlier."""
 
-    def recall(self) -> str | None: ...
+    def stored_plan(self) -> str | None: ...
 
     def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None: ...
 
     def challenge(self) -> None: ...
 
-    def watch(self, branches: bool, failure: bool) -> None:
+    def arm_routes(self, branches: bool, failure: bool) -> None:
         """Arm our branch and failure routes, where the operator has armed none."""
 
     def may_miss_branch(self) -> bool:
         """Whether the request has one destination, and a branch route of the script's own that
         has never been seen to call ours."""
 
-    def limit_silence(self, seconds: float | None) -> None:
+    def set_fr_timeout(self, seconds: float | None) -> None:
         """How long the next hop may take over its first response. None: the host's own limit."""
 
-    def allow_ringing(self, seconds: float) -> None:
+    def set_timer_c(self, seconds: float) -> None:
         """Let the INVITE that is about to be relayed go unanswered for this long.
 
         A host that needs a transaction for that may wait for the same call from the branch route.
@@ -128,7 +130,7 @@ class Host(Protocol):
     def failure_is_the_hops(self) -> bool:
         """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
 
-    def hold_handle(self) -> str | None:
+    def suspension_handle(self) -> str | None:
         """The name by which the timer can resume this request. None if it cannot be held."""
 
     def suspend(self, handle: str, seconds: float, queued: bool) -> bool:

@@ -1,5 +1,7 @@
 """A request within a dialog arrives, or a CANCEL."""
 
+from msgspec.structs import replace
+
 from rp_module.calls import membership
 from rp_module.calls.dialog import call_key_of
 from rp_module.calls.states import CallEvent, CallState
@@ -114,15 +116,15 @@ def _advance_call(runtime: Runtime, request: Message) -> bool:
         dialog = dialog.after(request, from_caller)
         if request.method in ("INVITE", "UPDATE"):
             dialog = dialog.refreshed_by(request, from_caller, flow)
-    call_store.advance(runtime, call._replace(dialog=dialog), CallEvent.REQUEST)
+    call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.REQUEST)
     units = call_store.units_of(request, runtime.policy.pools.get(call.pool))
     if units <= call.units:
         return True
     if not runtime.ledger.resize(call.key, units, runtime.ledger.now()):
         return False
     # If the request fails, the call goes back to the units that it had.
-    runtime.host.remember(dump_plan(Plan(state=CallState.RINGING, units_before=call.units)))
-    runtime.host.watch(branches=False, failure=True)
+    runtime.host.store_plan(dump_plan(Plan(state=CallState.RINGING, units_before=call.units)))
+    runtime.host.arm_routes(branches=False, failure=True)
     return True
 
 

@@ -11,7 +11,6 @@ from rp_module.proxy.plan import Count, Plan, dump_plan, load_plan
 from rp_module.proxy.replies import SUPPORTED, accept_header
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
-from rp_module.telemetry import series
 
 
 @entry_point("request")
@@ -27,17 +26,17 @@ def judge(runtime: Runtime, message: Message, only_emergency: bool = False) -> N
         return Next.GO_ON
     if not (plan := authorize(runtime, message, may_defer=True)):
         return Next.STOP
-    runtime.host.remember(dump_plan(plan))
+    runtime.host.store_plan(dump_plan(plan))
     return Next.ROUTED if plan.next_hops or plan.retarget else Next.GO_ON
 
 
 @entry_point("request", continues=True)
 def forward(runtime: Runtime, message: Message) -> Next:
     """RP, for a request that has been judged: after `judge`, or in a failure route."""
-    if not (plan := load_plan(runtime.host.recall())):
+    if not (plan := load_plan(runtime.host.stored_plan())):
         return Next.GO_ON
     if plan.state is CallState.ARRIVED:
-        runtime.host.remember(NOTHING_TO_DO)  # unless more is to come, which replaces this
+        runtime.host.store_plan(NOTHING_TO_DO)  # unless more is to come, which replaces this
         if plan.refusal_deferred:
             return _enforce(runtime, message)
         if not plan.missing_certificate and _dials_otherwise(runtime, message, plan):
@@ -49,8 +48,7 @@ def forward(runtime: Runtime, message: Message) -> Next:
 def reconsider(runtime: Runtime, message: Message, value: str) -> Next:
     """RP, where the cfg has accepted a request with this r-value, and the script has since
     rewritten its Request-URI to one that may not be ordinary."""
-    counted = Count(*series.value_labels(value), outcome="accepted")
-    return _enforce(runtime, message, earlier=Plan(counted=counted))
+    return _enforce(runtime, message, earlier=Plan(counted=Count(value=value, outcome="accepted")))
 
 
 def resume(runtime: Runtime, event: CallEvent) -> Next:
@@ -73,7 +71,7 @@ def answer_options(runtime: Runtime, message: Message) -> Next:
 
 @entry_point("request")
 def _resume(runtime: Runtime, message: Message, event: CallEvent) -> Next:
-    plan = load_plan(runtime.host.recall()) or Plan(state=CallState.WAITING)
+    plan = load_plan(runtime.host.stored_plan()) or Plan(state=CallState.WAITING)
     if Action.JUDGE in TRANSITIONS[CallState.WAITING][event].actions:
         return _enforce(runtime, message, earlier=plan)
     return admission.act(runtime, message, plan, CallState.WAITING, event)

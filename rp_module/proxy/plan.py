@@ -2,12 +2,13 @@
 
 import json
 from functools import lru_cache
-from typing import Any, NamedTuple
+
+from msgspec import Struct, convert, to_builtins
 
 from rp_module.calls.states import CallState
 
 
-class Priority(NamedTuple):
+class Priority(Struct, frozen=True, kw_only=True, array_like=True):
     """What the request has been granted."""
 
     values: tuple[str, ...] = ()
@@ -16,7 +17,7 @@ class Priority(NamedTuple):
     emergency_kind: str = ""  # emergency or callback, if it is one of them
 
 
-class Marks(NamedTuple):
+class Marks(Struct, frozen=True, kw_only=True, array_like=True):
     """The header fields that are to be written into the request."""
 
     values: tuple[str, ...] | None = None  # None leaves Resource-Priority as it came
@@ -27,7 +28,7 @@ class Marks(NamedTuple):
     signs: bool = False
 
 
-class Reservation(NamedTuple):
+class Reservation(Struct, frozen=True, kw_only=True, array_like=True):
     """What the ledger is to record of the call. With none of these, it only tracks it."""
 
     pool: str = ""
@@ -35,16 +36,15 @@ class Reservation(NamedTuple):
     callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
 
 
-class Count(NamedTuple):
-    """The labels of `rp_requests_total` under which the request stands."""
+class Count(Struct, frozen=True, kw_only=True, array_like=True):
+    """How the request stands in `rp_requests_total`."""
 
-    namespace: str
-    priority: str
+    value: str  # the r-value; empty for none
     outcome: str
     tentative: bool = False  # admission has yet to settle the outcome
 
 
-class Plan(NamedTuple):
+class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     """The result of judging a request, and how far it has been carried out."""
 
     state: CallState = CallState.ARRIVED  # or WAITING, or RINGING once it has been relayed
@@ -73,22 +73,9 @@ class Plan(NamedTuple):
 
 @lru_cache(256)
 def dump_plan(plan: Plan) -> str:
-    return json.dumps(plan)
+    return json.dumps(to_builtins(plan))  # msgspec's own encoder takes no stray bytes
 
 
 @lru_cache(256)
 def load_plan(text: str | None) -> Plan | None:
-    if not text:
-        return None
-    plan = Plan._make(_as_tuples(json.loads(text)))
-    return plan._replace(
-        state=CallState(plan.state),
-        priority=Priority._make(plan.priority),
-        marks=Marks._make(plan.marks),
-        reservation=plan.reservation and Reservation._make(plan.reservation),
-        counted=plan.counted and Count._make(plan.counted),
-    )
-
-
-def _as_tuples(value: Any) -> Any:
-    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+    return convert(json.loads(text), Plan) if text else None

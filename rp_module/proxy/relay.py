@@ -1,5 +1,7 @@
 """Writes a request's marks and sends it on, to one next hop after another."""
 
+from msgspec.structs import replace
+
 from rp_module.calls.call import LONGEST_RINGING
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
@@ -32,20 +34,20 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     ours = plan.next_hops or waited or (reservation and (reservation.pool or reservation.callers))
     if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
         return Next.GO_ON
-    plan = plan._replace(
-        state=CallState.RINGING, edits_last=host.resumed_changes_last or not waited
+    plan = replace(
+        plan, state=CallState.RINGING, edits_last=host.resumed_changes_last or not waited
     )
-    host.remember(dump_plan(plan))
+    host.store_plan(dump_plan(plan))
     if ours:
         return _send(runtime, message, plan)
-    host.watch(plan.needs_branch_route, failure=bool(reservation))
+    host.arm_routes(plan.needs_branch_route, failure=bool(reservation))
     return Next.GO_ON
 
 
 @entry_point("branch")
 def branch(runtime: Runtime, message: Message) -> Next:
     """RP_BRANCH: write the marks that this branch's next hop may have."""
-    if plan := load_plan(runtime.host.recall()):
+    if plan := load_plan(runtime.host.stored_plan()):
         if plan.priority.emergency_kind:
             _set_timer_c(runtime, message, plan)
         if plan.marks.per_branch:
@@ -70,10 +72,10 @@ def try_next_hop(runtime: Runtime, message: Message, plan: Plan) -> Next:
 
 
 def drop_next_hop(runtime: Runtime, plan: Plan) -> Plan:
-    plan = plan._replace(next_hops=plan.next_hops[1:])
-    runtime.host.remember(dump_plan(plan))
+    plan = replace(plan, next_hops=plan.next_hops[1:])
+    runtime.host.store_plan(dump_plan(plan))
     if not plan.next_hops[1:]:
-        runtime.host.limit_silence(None)  # there is nothing to gain by giving up on the last
+        runtime.host.set_fr_timeout(None)  # there is nothing to gain by giving up on the last
     return plan
 
 
@@ -89,8 +91,8 @@ def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:
     """Write the marks unless the branch route will, and set how long the call may ring."""
     host, marks = runtime.host, plan.marks
     if marks.per_branch and not plan.next_hops[1:] and host.may_miss_branch():
-        marks = marks._replace(values=_values_for_next_hop(runtime, plan), per_branch=False)
-        plan = plan._replace(marks=marks)
+        marks = replace(marks, values=_values_for_next_hop(runtime, plan), per_branch=False)
+        plan = replace(plan, marks=marks)
     if not marks.per_branch:
         _write(runtime, message, plan, marks.values)
     _set_timer_c(runtime, message, plan)
@@ -101,9 +103,9 @@ def _set_timer_c(runtime: Runtime, message: Message, plan: Plan) -> None:
     host, policy = runtime.host, runtime.policy
     if message.method == "INVITE" and not policy.monitor:
         if plan.priority.emergency_kind:
-            host.allow_ringing(max(LONGEST_RINGING, policy.sessions.ring_timeout))
+            host.set_timer_c(max(LONGEST_RINGING, policy.sessions.ring_timeout))
         elif plan.pool and runtime.whole_proxy:
-            host.allow_ringing(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
+            host.set_timer_c(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
 
 
 def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
@@ -111,8 +113,8 @@ def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if plan.next_hops:
         host.set_next_hop(plan.next_hops[0])
     if plan.next_hops[1:]:
-        host.limit_silence(_FAILOVER_SECONDS)
-    host.watch(plan.needs_branch_route, failure=True)
+        host.set_fr_timeout(_FAILOVER_SECONDS)
+    host.arm_routes(plan.needs_branch_route, failure=True)
     return Next.STOP if host.relay() else try_next_hop(runtime, message, plan)
 
 

@@ -1,5 +1,7 @@
 """A response arrives."""
 
+from msgspec.structs import replace
+
 from rp_module.calls import membership
 from rp_module.calls.dialog import Ack, Dialog, call_key_of
 from rp_module.calls.record import pack
@@ -72,7 +74,7 @@ def _record_early_dialog(runtime: Runtime, response: Message) -> None:
         call = call_store.get(runtime, key)
         if call and call.dialog.per_call_values and address_tag(response.first("to")):
             dialog = call.dialog.rung_by(response, runtime.host.flow())
-            call_store.advance(runtime, call._replace(dialog=dialog), CallEvent.PROVISIONAL)
+            call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.PROVISIONAL)
 
 
 def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next:
@@ -85,7 +87,7 @@ def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next
                 cfg.expect_ack(call.dialog.call_id)
                 ack = Ack.AWAITED_BY_CFG
             flow, now = runtime.host.flow(), runtime.ledger.now()
-            call = call._replace(dialog=call.dialog.answered_by(response, flow, now, ack))
+            call = replace(call, dialog=call.dialog.answered_by(response, flow, now, ack))
             if call_store.advance(runtime, call, CallEvent.ANSWER).actions:
                 call_store.resize_to_answer(runtime, call, response)
                 return Next.GO_ON
@@ -115,7 +117,7 @@ def _record_target_refresh(runtime: Runtime, response: Message, found: call_stor
     ):
         refreshed = dialog.refreshed_by(response, by_caller, flow)
         if refreshed != dialog:
-            call_store.advance(runtime, found.call._replace(dialog=refreshed), CallEvent.REQUEST)
+            call_store.advance(runtime, replace(found.call, dialog=refreshed), CallEvent.REQUEST)
 
 
 def _report_probe(runtime: Runtime, response: Message) -> None:

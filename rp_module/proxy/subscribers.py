@@ -6,14 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+from rp_module.errors import OperatorError
 from rp_module.sip.message import Message
 
 _LINE = re.compile(r'([^\s:"\\]+):([A-Za-z0-9._-]+):([0-9a-fA-F]{32})')
 _PARAMETER = re.compile(r'(?<![a-z])([a-z]++)\s*+=\s*+(?:"([^"]*)"?|([^\s,]*))', re.IGNORECASE)
-
-
-class SubscribersError(Exception):
-    """The message is for the operator."""
 
 
 class Subscriber(NamedTuple):
@@ -33,18 +30,18 @@ class Subscribers:
             lines = path.read_text(encoding="utf-8-sig").splitlines()
         except (OSError, UnicodeError) as error:
             cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
-            raise SubscribersError(f"cannot read {path} ({cause}); name an htdigest file") from None
+            raise OperatorError(f"cannot read {path} ({cause}); name an htdigest file") from None
         self._hashes: dict[tuple[str, str], str] = {}
         for number, line in enumerate(map(str.strip, lines), 1):
             if entry := _LINE.fullmatch(line):
                 self._hashes[entry[1], entry[2]] = entry[3].lower()
             elif line and not line.startswith("#"):
-                raise SubscribersError(
+                raise OperatorError(
                     f"{path}:{number}: not user:realm:HA1 with a domain name as the realm; "
                     "write the file with htdigest"
                 )
         if not self._hashes:
-            raise SubscribersError(f"{path} lists nobody; add a user:realm:HA1 line with htdigest")
+            raise OperatorError(f"{path} lists nobody; add a user:realm:HA1 line with htdigest")
         self.realms = tuple(dict.fromkeys(realm for _, realm in self._hashes))
 
     def claimed_by(self, request: Message) -> Subscriber | None:

@@ -1,5 +1,7 @@
 """Suspends a request until the timer resumes it: for a place, or for a certificate."""
 
+from msgspec.structs import replace
+
 from rp_module.admission.ledger import Admission, Claim
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.proxy import accounting, call_store, relay
@@ -45,9 +47,9 @@ def _prepare(runtime: Runtime, message: Message, plan: Plan) -> str | None:
     if plan.state is CallState.ARRIVED:
         relay.add_token(runtime, message, plan)
     runtime.counters.withdraw()
-    host.remember(dump_plan(plan._replace(state=CallState.WAITING)))
-    host.watch(plan.marks.per_branch, failure=True)
-    if not (handle := host.hold_handle()):
+    host.store_plan(dump_plan(replace(plan, state=CallState.WAITING)))
+    host.arm_routes(plan.marks.per_branch, failure=True)
+    if not (handle := host.suspension_handle()):
         accounting.count_settled(runtime, plan, "cancelled")
         if host.is_cancelled():
             host.reply(*TERMINATED, stateful=True)

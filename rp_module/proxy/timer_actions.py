@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rp_module.admission.ledger import Notification
 from rp_module.calls.call import Call
 from rp_module.calls.dialog import Ack, Dialog, Invite, LocalRequest
@@ -104,8 +106,8 @@ class TimerActions:
 
     def probe_answered(self, key: str, event: CallEvent, by_caller: bool) -> None:
         if call := call_store.get(self._runtime, key):
-            party = call.dialog.party(by_caller)._replace(unanswered_probes=0)
-            self._advance(call._replace(dialog=call.dialog.with_party(by_caller, party)), event)
+            party = replace(call.dialog.party(by_caller), unanswered_probes=0)
+            self._advance(replace(call, dialog=call.dialog.with_party(by_caller, party)), event)
 
     def do_job(self, job: object) -> None:
         if isinstance(job, Resumption):
@@ -142,8 +144,8 @@ class TimerActions:
         """Take the table's step. A call that it ends gets `reply`, or a BYE with its headers."""
         runtime, cfg, dialog = self._runtime, self._runtime.shortcut_host, call.dialog
         if dialog.ack is Ack.AWAITED_BY_CFG and not (cfg and cfg.awaits_ack(dialog.call_id)):
-            call = call._replace(
-                state=CallState.CONFIRMED, dialog=dialog._replace(ack=Ack.RECEIVED)
+            call = replace(
+                call, state=CallState.CONFIRMED, dialog=replace(dialog, ack=Ack.RECEIVED)
             )
         taken = call_store.advance(runtime, call, event)
         # Each BYE is built from our own record, so no answer to one can take the other away.
@@ -188,7 +190,7 @@ class TimerActions:
         for stray in self._strays_passed:
             if (stray.call_id, stray.invite_cseq) == (dialog.call_id, dialog.invite_cseq):
                 # The callee's 2xx has reached the caller, so only a BYE can end the call now.
-                self._send(dialog._replace(callee=stray.callee), ["BYE"], True, reply.headers)
+                self._send(replace(dialog, callee=stray.callee), ["BYE"], True, reply.headers)
                 return
         record = self._runtime.transactions.get(invite_key(dialog, invite))
         # Else a quick callee's 487 has already brought it about.
@@ -222,7 +224,7 @@ class TimerActions:
         uri, next_hop = parse_uri(requests[0].next_hop), requests[0].flow
         if address and uri.port and "maddr" not in uri.parameters.lower():
             next_hop = f"{uri.scheme}:{address}:{uri.port}{uri.parameters}"
-        self.do_job([request._replace(next_hop=next_hop) for request in requests])
+        self.do_job([replace(request, next_hop=next_hop) for request in requests])
 
     def _count_wait(self, call: Call, event: CallEvent) -> None:
         runtime = self._runtime

@@ -14,13 +14,6 @@ _COMPACT = {
     "v": "via",
     "y": "identity",
 }
-_USUAL = "Call-ID Contact Content-Length Content-Type CSeq From Record-Route Route To Via"
-# Spellings whose full name in lower case need not be worked out for each message.
-_NAMES = (
-    _COMPACT
-    | {letter.upper(): name for letter, name in _COMPACT.items()}
-    | {name: name.lower() for name in _USUAL.split()}
-)
 _ABSENT = ("",)
 # The hosts end the header at any line that starts with CR or LF.
 _BLANK_LINE = re.compile(r"\n(?:\r\n?|\n)")
@@ -80,7 +73,8 @@ class Message:
         fields: dict[str, list[str]] = {}
         lines = _FIELD.findall(head)
         for name, value in lines:
-            fields.setdefault(_NAMES.get(name) or name.lower(), []).append(value.strip(" \t\r\n"))
+            name = name.lower()
+            fields.setdefault(_COMPACT.get(name, name), []).append(value.strip(" \t\r\n"))
         self.fields = fields
         plain = plain and head.isascii() and len(lines) == head.count("\n")
         self.hides_marks = False

@@ -9,12 +9,6 @@ _SIP_URI = re.compile(
     r"(sips?):(?:([^@\s]*)@)?(\[[0-9a-f:.]+\]|[a-z0-9._-]+)(?::([0-9]{1,5}))?(;[^?\s]*)?(?:\?\S*)?",
     re.IGNORECASE | re.ASCII,
 )
-# The everyday forms, with nothing to unescape, lower or take out, are read in half the time.
-_PLAIN_URI = re.compile(
-    r"tel:(\+?[0-9]++)|sip:((\+?[0-9]++)|[A-Za-z][\w.+-]*+)@([a-z0-9._-]++)"
-    r"(?::([0-9]{1,5}))?(;[^?\s]*+)?",
-    re.ASCII,
-)
 # visual-separator = "-" / "." / "(" / ")" (RFC 3966), and the space that people type
 _SEPARATORS = str.maketrans("", "", "-.() ")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
@@ -62,17 +56,6 @@ def parse_number(text: str) -> str:
 
 
 def parse_uri(text: str) -> Uri:
-    plain = _PLAIN_URI.fullmatch(text)
-    if plain is None:
-        return parse_any_uri(text)
-    tel, user, number, host, port, parameters = plain.groups("")
-    if tel:
-        return Uri("tel", user=tel, number=tel)
-    return Uri("sip", user, host, int(port) if port else None, parameters, number=number)
-
-
-def parse_any_uri(text: str) -> Uri:
-    """`parse_uri` without its shortcut."""
     if match := _SIP_URI.fullmatch(text):
         scheme, userinfo, host, port, parameters = match.groups("")
         userinfo = userinfo.partition(":")[0]

@@ -7,10 +7,11 @@ import KSR
 
 from rp_module.decision.request import Sender
 from rp_module.proxy.dialog_token import grant_text
-from rp_module.proxy.host import Result, Severity
+from rp_module.proxy.host import Result
 from rp_module.proxy.name_checks import is_named
 from rp_module.proxy.shortcuts import Shortcut
 from rp_module.sip.message import Message, decode
+from rp_module.telemetry.log import Severity
 
 # tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.
 _LONGEST_TIMER_MS = 250_000_000
@@ -153,11 +154,11 @@ class KamailioWorker:
     def forget_ack(self, call_id: str) -> None:
         KSR.htable.sht_rm("rp_unacknowledged", call_id)
 
-    def remember(self, plan: str) -> None:
+    def store_plan(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.
         KSR.pv.sets("$avp(_rp_plan)", plan)
 
-    def recall(self) -> str | None:
+    def stored_plan(self) -> str | None:
         return read(KSR.pv.get, "$avp(_rp_plan)") or None
 
     def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None:
@@ -170,7 +171,7 @@ class KamailioWorker:
     def challenge(self) -> None:
         KSR.route("_RP_CHALLENGE")
 
-    def watch(self, branches: bool, failure: bool) -> None:
+    def arm_routes(self, branches: bool, failure: bool) -> None:
         # The names are those of routes in a native cfg, and of methods under KEMI.
         if branches and KSR.tm.t_is_set("branch_route") < 0:
             KSR.tm.t_on_branch("rp_on_branch")
@@ -180,14 +181,14 @@ class KamailioWorker:
     def may_miss_branch(self) -> bool:
         return _has_foreign_branch_route() and not KSR.pv.geti("$branch(count)")
 
-    def limit_silence(self, seconds: float | None) -> None:
+    def set_fr_timeout(self, seconds: float | None) -> None:
         self.transaction()  # before there is one, setting one timer resets the other
         if seconds:
             KSR.tm.t_set_fr(0, _milliseconds(seconds))
         else:
             KSR.route("_RP_RESET_FR_TIMER")
 
-    def allow_ringing(self, seconds: float) -> None:
+    def set_timer_c(self, seconds: float) -> None:
         # The script's own t_newtran() would fail after ours, so this is left to the branch route.
         if KSR.pv.get("$T(id_index)") is None and not _has_foreign_branch_route():
             return
@@ -215,7 +216,7 @@ class KamailioWorker:
             return KSR.tm.t_branch_replied() < 0 or not KSR.is_INVITE()
         return 500 <= KSR.tm.t_get_status_code() < 600
 
-    def hold_handle(self) -> str | None:
+    def suspension_handle(self) -> str | None:
         handle = self.transaction()
         return None if self.is_cancelled() else handle
 

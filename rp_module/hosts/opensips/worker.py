@@ -13,8 +13,9 @@ from OpenSIPS import LM_ERR
 
 from rp_module.decision.request import Sender
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
-from rp_module.proxy.host import Result, Severity
+from rp_module.proxy.host import Result
 from rp_module.sip.message import Message, encode
+from rp_module.telemetry.log import Severity
 
 _ARRIVAL = "$ml $socket_in $si $sp $var(rp_realms)"
 _OUT_OF_MEMORY = -2
@@ -187,11 +188,11 @@ class OpensipsWorker:
         if result.callback:
             write("$avp(rp_callback)", "1")
 
-    def remember(self, plan: str) -> None:
+    def store_plan(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.
         self.script.set_pseudoVar("$avp(_rp_plan)", plan)
 
-    def recall(self) -> str | None:
+    def stored_plan(self) -> str | None:
         return read_long(self.script, "avp(_rp_plan)") or None
 
     def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None:
@@ -207,7 +208,7 @@ class OpensipsWorker:
         realm = domain if domain in realms else realms[0]
         self.script.call_function("proxy_challenge", realm, "auth", None)
 
-    def watch(self, branches: bool, failure: bool) -> None:
+    def arm_routes(self, branches: bool, failure: bool) -> None:
         # tm does not tell what is armed. So RP_SCREEN arms ours, before the script arms its own.
         if read(self.script, "$avp(_rp_armed)"):
             return
@@ -224,12 +225,12 @@ class OpensipsWorker:
             and not read(script, "$(branch(uri)[0])")
         )
 
-    def limit_silence(self, seconds: float | None) -> None:
+    def set_fr_timeout(self, seconds: float | None) -> None:
         # tm counts whole seconds from the last whole second, so it is up to one early.
         self.script.set_pseudoVar("$var(rp_fr_timeout)", str(math.ceil(seconds or 0)))
         self._deferred |= Deferred.SET_FR_TIMEOUT
 
-    def allow_ringing(self, seconds: float) -> None:
+    def set_timer_c(self, seconds: float) -> None:
         self.script.set_pseudoVar("$var(rp_fr_inv_timeout)", str(math.ceil(seconds) + 1))
         self._deferred |= Deferred.SET_FR_INV_TIMEOUT
 
@@ -266,7 +267,7 @@ class OpensipsWorker:
             return call("t_local_replied", "branch") > 0 or self.message().method != "INVITE"
         return read(self.script, "$T_reply_code").startswith("5")
 
-    def hold_handle(self) -> str | None:
+    def suspension_handle(self) -> str | None:
         if int(read(self.script, "$T_reply_code") or 0) >= 300:
             return None  # only a request route can wait, and this is a failure route
         # A request may be held twice, and the first hold's events must not end the second.

@@ -4,6 +4,7 @@ import random
 import re
 
 import pytest
+from msgspec.structs import replace
 
 from rp_module.calls.call import LONGEST_RINGING, Call, state_of, step
 from rp_module.calls.dialog import Ack, Dialog, Invite, Party
@@ -63,17 +64,17 @@ class Walk:
         if event is E.DUE:
             self.now, self.deadline = max(self.now, self.deadline), None
         elif event is E.ANSWER:
-            dialog = dialog._replace(answered_at=int(self.now), ack=Ack.AWAITED)
+            dialog = replace(dialog, answered_at=int(self.now), ack=Ack.AWAITED)
         elif event in (E.ATTEMPT_FAILED, E.INVITE):
-            dialog = dialog._replace(invites=(INVITE,) if event is E.INVITE else ())
+            dialog = replace(dialog, invites=(INVITE,) if event is E.INVITE else ())
         elif event is E.PROVISIONAL:
-            dialog = dialog._replace(early_callee="<sip:b@h>;tag=y")
+            dialog = replace(dialog, early_callee="<sip:b@h>;tag=y")
         elif event is E.PROBE_ANSWERED:
             side = self.generator.random() < 0.5
-            dialog = dialog.with_party(side, dialog.party(side)._replace(unanswered_probes=0))
-        taken = step(call._replace(dialog=dialog), event, self.now, TIMERS, self.monitor)
+            dialog = dialog.with_party(side, replace(dialog.party(side), unanswered_probes=0))
+        taken = step(replace(call, dialog=dialog), event, self.now, TIMERS, self.monitor)
         dialog = unpack(pack(taken.call.dialog)) if A.SAVE in taken.actions else call.dialog
-        self.call = taken.call._replace(dialog=dialog)
+        self.call = replace(taken.call, dialog=dialog)
         if taken.call.state is S.RINGING and call.state in (S.ARRIVED, S.WAITING):
             self.deadline = self.now + TIMERS.ring_timeout
         self.deadline = taken.deadline or self.deadline

@@ -1,3 +1,5 @@
+from msgspec.structs import replace
+
 from rp_module.calls.record import pack, unpack
 
 
@@ -13,19 +15,24 @@ def test_a_stored_dialog_of_format_1_still_gives_its_byes():
         *("udp:192.0.2.9:5060", "5", "confirmed", "00"),
     ]
     dialog = unpack("\0".join(fields).encode())
-    assert dialog.request("BYE", to_caller=True)[1:3] == (
+    to_caller, to_callee = (dialog.request("BYE", to_caller) for to_caller in (True, False))
+    assert (to_caller.uri, to_caller.next_hop) == (
         "sip:a@10.0.0.1",
         "sip:192.0.2.1:7;transport=udp",
     )
-    assert dialog.request("BYE", to_caller=False)[1:5] == (
-        *("sip:b@b.example", "sip:p.example;lr", "udp:192.0.2.9:5060"),
+    assert (to_callee.uri, to_callee.next_hop) == ("sip:b@b.example", "sip:p.example;lr")
+    assert (to_callee.socket, to_callee.headers) == (
+        "udp:192.0.2.9:5060",
         "Route: <sip:p.example;lr>\r\nFrom: <sip:a@h>;tag=x\r\nTo: <sip:b@h>;tag=y\r\n"
         "Call-ID: c\r\nCSeq: 13 BYE\r\n",
     )
-    assert pack(dialog).split(b"\0")[1:20] == [field.encode() for field in fields[1:]]
-    tracked = dialog._replace(
+    assert [(invite.handle, invite.via) for invite in dialog.invites] == [
+        ("1:2", "SIP/2.0/UDP a;branch=z")
+    ]
+    tracked = replace(
+        dialog,
         per_call_values=("esnet.1", "ets.0"),
-        early_callee="<sip:b@h>;tag=z",
+        early_callee="<sip:b@h>;tag=z\0\udcff",
         emergency_kind="emergency",
         next_hops=("sip:a", "sip:b"),
     )

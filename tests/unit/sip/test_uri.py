@@ -7,7 +7,6 @@ from rp_module.sip.uri import (
     address_tag,
     address_uri,
     is_sos_urn,
-    parse_any_uri,
     parse_uri,
     split_addresses,
     uri_parameter,
@@ -90,14 +89,8 @@ ADDRESSES = st.tuples(
 ).map("".join)
 
 
-@settings(derandomize=True, max_examples=3000, deadline=None, database=None)
-@given(URIS)
-def test_the_shortcut_for_plain_uris_agrees_with_the_full_parser(text):
-    assert parse_uri(text) == parse_any_uri(text)
-
-
 @settings(derandomize=True, max_examples=2000, deadline=None, database=None)
 @given(ADDRESSES)
 def test_a_lone_asserted_identity_reads_as_it_would_in_a_list(field):
-    uris = [parse_any_uri(address_uri(address)) for address in split_addresses(field)[:2]]
+    uris = [parse_uri(address_uri(address)) for address in split_addresses(field)[:2]]
     assert asserted_uris(field) == tuple(uri for uri in uris if uri.scheme)
