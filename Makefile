@@ -7,6 +7,8 @@ export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
 TEST_PACKAGES := sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd
+# What the deployments of tests/live/deployments run beside the module.
+DEPLOYMENT_PACKAGES := kamailio-redis-modules kamailio-websocket-modules rtpengine-daemon baresip-core
 
 .PHONY: run demo bench soak fuzz test test-kamailio6 test-opensips lint server-setup test-setup
 
@@ -56,7 +58,7 @@ server-setup:
 	@$(MAKE) --no-print-directory -s .venv/.server
 
 test-setup: server-setup
-	@scripts/install-packages $(TEST_PACKAGES)
+	@scripts/install-packages $(TEST_PACKAGES) $(DEPLOYMENT_PACKAGES)
 	@$(MAKE) --no-print-directory -s .venv/.test
 
 .venv/.server: pyproject.toml

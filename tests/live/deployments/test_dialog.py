@@ -1,0 +1,60 @@
+"""The dialog module with profiles, and acc with CDRs."""
+
+import re
+
+import pytest
+
+from tests.live.deployments.battery import Battery
+from tests.live.deployments.deployment import Deployment
+
+pytestmark = pytest.mark.kamailio
+
+
+class Accounted(Deployment):
+    script = "dialog.cfg"
+    varying = (r"(?<=;did=)[\w.]+",)
+
+    def counted(self, call):
+        return self.rpc("dlg.profile_get_size", "customer", call.name)
+
+    def dialog(self, call):
+        found = [each for each in self.rpc("dlg.list") if each["call-id"] == call.id]
+        return found[0] if found else None
+
+    def records(self, call):
+        """The method and status of each that acc has written."""
+        pattern = rf"ACC: .*;method=(\w+);.*;call_id={call.id};code=(\d+)"
+        return re.findall(pattern, self.proxy.log)
+
+    def check_up(self, call):
+        assert self.counted(call) == 1
+        self.wait(lambda: self.dialog(call)["state"] == 4, "a confirmed dialog")
+
+    def check_ended(self, call):
+        events = ["start", "end"] if call.was_answered else ["failed"]
+        self.logged(f"dialog:{events[-1]} {call.name}")
+        assert self.logged(rf"dialog:(\w+) {call.name}") == events
+        self.wait(lambda: self.counted(call) == 0, "the profile to forget the call")
+        self.wait(lambda: (self.dialog(call) or {"state": 5})["state"] == 5, "the dialog's end")
+        if call.was_answered:
+            assert len(self.logged(f"duration=.*customer={call.name}")) == 1
+        methods = ["INVITE", "BYE"] if call.was_answered else ["INVITE"]
+        self.wait(lambda: len(self.records(call)) >= len(methods), f"acc's records of {methods}")
+        assert [method for method, _ in self.records(call)] == methods
+        assert self.records(call)[0] == ("INVITE", str(call.caller.status))
+
+
+class TestDialog(Battery):
+    deployment = Accounted
+
+    def test_an_rpc_hangs_up(self, site):
+        call = site.connect()
+        dialog = site.dialog(call)
+        site.rpc("dlg.end_dlg", dialog["h_entry"], dialog["h_id"])
+        call.caller.gets("BYE")
+        call.callee.gets("BYE")
+
+    def test_the_credit_runs_out(self, site):
+        call = site.connect(None, "X-Credit: 1")
+        call.caller.gets("BYE")
+        call.callee.gets("BYE")
