@@ -4,7 +4,7 @@ import secrets
 import time
 
 from bench.machine import BenchError
-from rp_module.admission.ledger import Admission, Claim, Ledger
+from rp_module.admission.ledger import Admission, Claim, Ledger, Place
 
 _VALUES = ("", "", "ets.0", "dsn.flash")
 _DIALOG = bytes(400)  # about what a host stores
@@ -15,10 +15,8 @@ def new_claim(number: int) -> Claim:
     return Claim(
         key=key,
         call_id=f"{key}@example.com",
-        pool="trunk",
-        callee=f"callee{number}",
+        places=(Place("trunk"),),
         value=value,
-        units=1,
         protected=False,
         callers=(),
         data=_DIALOG,
@@ -27,7 +25,7 @@ def new_claim(number: int) -> Claim:
 
 def admit(ledger: Ledger, claim: Claim) -> None:
     now = time.time()
-    if (admission := ledger.admit(claim, now, now + 3600)) is not Admission.ADMITTED:
+    if (admission := ledger.admit(claim, now, now + 3600).admission) is not Admission.ADMITTED:
         raise BenchError(f"the ledger answered {admission.name}")
 
 

@@ -1,6 +1,6 @@
 """What a ledger promises, whichever store keeps it. Each operation is atomic across processes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
@@ -12,18 +12,34 @@ class LedgerError(Exception):
     """The ledger cannot be used. The message is for the operator."""
 
 
+class Place(NamedTuple):
+    """What a call needs of one pool."""
+
+    pool: str
+    party: str = ""  # the callee, caller or peer that picks the pool's instance; any length
+    units: int = 1
+    capacity: int | None = None  # of that instance, where the party has one of its own
+
+
 class Claim(NamedTuple):
-    """A call's demand for a place."""
+    """A call's demand for a place in each of its pools. It gets all of them or none."""
 
     key: str  # short and ASCII; the same for every fork, spiral and retry of a call
     call_id: str  # for people to read; at most 200 printable characters
-    pool: str  # empty: the call is only followed, as an emergency call outside every pool is
-    callee: str  # picks the instance of a `per: callee` pool; any length
+    places: tuple[Place, ...]  # none: it is only followed, as an emergency call outside pools is
     value: str  # the r-value that ranks it; empty if unmarked
-    units: int
     protected: bool  # never preempted; without a value it ranks above everything
     callers: tuple[str, ...]  # for an emergency call, the identities that may be called back
     data: bytes  # the host's record of the call, opaque here and kept on this node only
+    # The key of a call on this node whose places it is to take over (RFC 3891). It needs no room
+    # for the units that that call holds, unless it has to queue. Both count until one ends, so
+    # nobody slips in, and until then neither can be replaced by a third.
+    replaces: str = ""
+
+    @property
+    def units(self) -> dict[str, int]:
+        """By pool."""
+        return {place.pool: place.units for place in self.places}
 
 
 class Session(NamedTuple):
@@ -45,11 +61,19 @@ class Admission(Enum):
     PREEMPT = auto()  # likewise, but it would take its place from others
 
 
+class Result(NamedTuple):
+    """What has become of a claim."""
+
+    admission: Admission
+    full_pool: str = ""  # the first of its pools that has no room for it
+
+
 class Notification(NamedTuple):
     """An event that `poll` reports, and the call that it befell."""
 
     event: CallEvent
     session: Session
+    pool: str = ""  # in which it was preempted, or else the first that it found full
     by_call_id: str = ""  # of the preempting call
     by_value: str = ""
 
@@ -69,7 +93,7 @@ class Holder(NamedTuple):
 
     node: str  # empty without a cluster
     pool: str
-    callee: str
+    party: str
     call_id: str
     value: str
     units: int
@@ -103,14 +127,17 @@ class Ledger(Protocol):
     def begin_request(self) -> None:
         """What this process asks from now until the next call shares one wait for Redis."""
 
-    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Admission:
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Result:
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         """Schedule a suspended call afresh. Whatever comes of it, `poll` reports it.
 
         Here the result is what was done: with QUEUE it holds a slot in the queue, with ADMITTED
-        or PREEMPT a place, and with FULL nothing. With KNOWN its key had one of them already.
+        or PREEMPT its places, and with FULL nothing. With KNOWN its key had one of them already.
+
+        A call waits in one queue at a time, first in that of its first full pool. If its turn
+        comes there while another of its pools is full, it moves to that one's and keeps its age.
         """
 
     def get(self, key: str) -> Session | None: ...
@@ -120,11 +147,11 @@ class Ledger(Protocol):
     ) -> bool:
         """Change what is not None. False if the session is gone. Never undoes `answered`."""
 
-    def resize(self, key: str, units: int, now: float) -> bool:
-        """Change a session's units. False if there is no room; it neither queues nor preempts."""
+    def resize(self, key: str, units: Mapping[str, int], now: float) -> bool:
+        """Change its units, by pool. False if one has no room; it neither queues nor preempts."""
 
     def release(self, key: str, now: float) -> Session | None:
-        """End a session in any state and give its place to whoever is next. None if unknown."""
+        """End a session in any state and give its places to whoever is next. None if unknown."""
 
     def poll(self, now: float) -> list[Notification]:
         """This node's events, each given once and in order, to the one process that asks every

@@ -6,7 +6,7 @@ from functools import cached_property
 from hashlib import blake2b
 from typing import NamedTuple, Self
 
-from rp_module.admission.ledger import Claim
+from rp_module.admission.ledger import Claim, Place
 from rp_module.policy.model import UNMARKED_RANK, Policy, Pool, Queue
 from rp_module.sip.namespaces import PREEMPTS_ITS_EQUAL
 
@@ -47,12 +47,13 @@ class PoolRules:
 
     name: str
     capacity: int
-    per_callee: bool
+    divided: bool  # into an instance for each callee, caller or peer
     preempt: str
     queue: Queue
     rights_by_kind: dict[str, Rights]  # by kind
     emergency: str = "wait"  # what a protected call does when there is no room
     overflow: int = 0
+    edition: str = ""  # the same for all pools under one policy, and for no others
 
     @cached_property
     def instance(self) -> bytes:
@@ -73,9 +74,25 @@ class PoolRules:
         namespaces = (rights.namespace for rights in self.rights_by_kind.values())
         return UNMARKED if self.emergency == "preempt" and "esnet" not in namespaces else value
 
-    def instance_for(self, callee: str) -> bytes:
+    def instance_for(self, party: str) -> bytes:
         """Names the instance of this pool that a call competes for."""
-        return digest(f"{self.name}\0{callee}") if self.per_callee else self.instance
+        return digest(f"{self.name}\0{party}") if self.divided else self.instance
+
+
+class Demand(NamedTuple):
+    """One place of a claim, with the rules that hold for it."""
+
+    pool: PoolRules
+    instance: bytes
+    capacity: int  # of the instance
+    rights: Rights  # of the call's kind, in that instance
+    kind: str
+    units: int
+    protected: bool
+
+    @property
+    def preempts_as_emergency(self) -> bool:
+        return self.protected and self.pool.emergency == "preempt"
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +103,7 @@ class Rules:
     ring_timeout: float
     window: float
     share: float
+    is_cut_off: bool = False  # ordinary calls get the share, and priority calls the whole
 
     @classmethod
     def of(cls, policy: Policy) -> Self:
@@ -98,7 +116,7 @@ class Rules:
 
     def encode(self) -> bytes:
         pools = [
-            (p.name, p.capacity, p.per_callee, p.preempt, asdict(p.queue), p.rights_by_kind)
+            (p.name, p.capacity, p.divided, p.preempt, _encode_queue(p.queue), p.rights_by_kind)
             # Left out where they change nothing, so that a release without them can read this.
             + (() if p.emergency == "wait" else (p.emergency, p.overflow))
             for p in self.pools.values()
@@ -108,42 +126,60 @@ class Rules:
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
         listed, *rest = json.loads(encoded)
-        pools = {}
-        for name, capacity, per_callee, preempt, queue, rows, *later in listed:
+        pools, edition = {}, digest(encoded.decode()).hex()
+        for name, capacity, divided, preempt, queue, rows, *later in listed:
             rights_by_kind = {kind: Rights(*row) for kind, row in rows.items()}
-            pools[name] = PoolRules(
-                name, capacity, per_callee, preempt, Queue(**queue), rights_by_kind, *later
+            pool = PoolRules(
+                name, capacity, divided, preempt, Queue(**queue), rights_by_kind, *later
             )
+            pools[name] = replace(pool, edition=edition)
         return cls(pools, *rest)
 
     def ranked(self, claim: Claim) -> Claim:
-        pool = self.pools.get(claim.pool) if claim.protected else None
-        return claim._replace(value=pool.protected_value(claim.value)) if pool else claim
+        """For a protected call."""
+        for pool in self.pools_of(claim):
+            claim = claim._replace(value=pool.protected_value(claim.value))
+        return claim
+
+    def pools_of(self, claim: Claim) -> list[PoolRules]:
+        """Those of its pools that the policy still has."""
+        return [self.pools[place.pool] for place in claim.places if place.pool in self.pools]
+
+    def demands(self, claim: Claim) -> list[Demand]:
+        return [self._demand(claim, place) for place in claim.places if place.pool in self.pools]
+
+    def _demand(self, claim: Claim, place: Place) -> Demand:
+        pool, kind = self.pools[place.pool], kind_of(claim)
+        rights = pool.rights_of(kind)
+        capacity = place.capacity if pool.divided and place.capacity is not None else pool.capacity
+        ceiling = rights.ceiling + capacity - pool.capacity
+        if self.is_cut_off and rights.rank == UNMARKED_RANK:
+            # Rounded down so that the shares fit together, but a single line stays usable.
+            part = max(int(ceiling * self.share + 1e-9), 1 if self.share else 0)
+            ceiling = min(ceiling, part)
+        return Demand(
+            pool=pool,
+            instance=pool.instance_for(place.party),
+            capacity=capacity,
+            rights=rights if ceiling == rights.ceiling else rights._replace(ceiling=ceiling),
+            kind=kind,
+            units=place.units,
+            protected=claim.protected,
+        )
 
     def counting(self, name: str) -> tuple[bool, bool] | None:
         """What decides how a pool's calls are counted. If it changes, they are counted again."""
         pool = self.pools.get(name)
-        return None if pool is None else (pool.per_callee, pool.has_victims)
+        return None if pool is None else (pool.divided, pool.has_victims)
 
-    def per_callee_by_pool(self) -> dict[str, bool]:
+    def divided_by_pool(self) -> dict[str, bool]:
         """The part of `counting` that Redis shares, since it indexes victims in every pool."""
-        return {name: pool.per_callee for name, pool in self.pools.items()}
+        return {name: pool.divided for name, pool in self.pools.items()}
 
-    def cut_off(self) -> Self:
-        """For a node without Redis: ordinary calls get its share, priority calls the whole."""
 
-        def shared(rights: Rights) -> Rights:
-            if rights.rank > UNMARKED_RANK:
-                return rights
-            # Rounded down so that the shares fit together, but a single line stays usable.
-            part = max(int(rights.ceiling * self.share + 1e-9), 1 if self.share else 0)
-            return rights._replace(ceiling=min(rights.ceiling, part))
-
-        pools = {}
-        for name, pool in self.pools.items():
-            reduced = {kind: shared(rights) for kind, rights in pool.rights_by_kind.items()}
-            pools[name] = replace(pool, rights_by_kind=reduced)
-        return replace(self, pools=pools)
+def _encode_queue(queue: Queue) -> dict[str, object]:
+    """Without `timeouts` where there are none, for the same reason."""
+    return {name: value for name, value in asdict(queue).items() if value != ()}
 
 
 def _pool_rules(pool: Pool, policy: Policy) -> PoolRules:
@@ -169,7 +205,7 @@ def _pool_rules(pool: Pool, policy: Policy) -> PoolRules:
     return PoolRules(
         name=pool.name,
         capacity=pool.capacity,
-        per_callee=pool.per_callee,
+        divided=pool.per is not None,
         preempt=pool.preempt,
         queue=pool.queue or Queue(),
         rights_by_kind=rights_by_kind,

@@ -22,8 +22,7 @@ class Call(Struct, frozen=True, kw_only=True):
     state: CallState
     dialog: Dialog
     since: float = 0.0  # when it was admitted, or began to wait
-    pool: str = ""  # empty if it is only tracked
-    units: int = 0
+    pools: dict[str, int] = {}  # its units in each; empty if it is only tracked
     value: str = ""  # the r-value that ranks it
     protected: bool = False  # an emergency call or an honoured callback
     opens_window: bool = False  # for a callback
@@ -31,7 +30,7 @@ class Call(Struct, frozen=True, kw_only=True):
     @property
     def is_only_tracked(self) -> bool:
         """It is in the ledger for its dialog's values alone, and gets no probes."""
-        return not (self.pool or self.opens_window)
+        return not (self.pools or self.opens_window)
 
 
 class Step(Struct, frozen=True, kw_only=True):
@@ -71,7 +70,7 @@ def step(call: Call, event: CallEvent, now: float, timers: SessionTimers, monito
             deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
         case CallEvent.PROBE_DUE:
             dialog = dialog.probed()
-    if Action.REPORT_TIMEOUT in actions and (monitor or call.protected or not call.pool):
+    if Action.REPORT_TIMEOUT in actions and (monitor or call.protected or not call.pools):
         actions = (*(action for action in actions if action not in _HANG_UP), *_spare(call, event))
     call = replace(call, state=transition.state, dialog=dialog)
     return Step(call=call, event=event, actions=actions, deadline=deadline)
@@ -80,7 +79,7 @@ def step(call: Call, event: CallEvent, now: float, timers: SessionTimers, monito
 def _spare(call: Call, event: CallEvent) -> tuple[Action, ...]:
     """The proxy never ends such a call. It keeps its values for as long as it may be up."""
     may_be_up = event not in (CallEvent.PARTY_GONE, CallEvent.MAX_DURATION)
-    was_counted = call.pool or (call.opens_window and call.state is not CallState.RINGING)
+    was_counted = call.pools or (call.opens_window and call.state is not CallState.RINGING)
     if may_be_up and was_counted and call.dialog.per_call_values:
         return Action.STOP_COUNTING, Action.KEEP_TRACKING
     return (Action.STOP_COUNTING,)
@@ -99,7 +98,7 @@ def _check_timers(
 
     if call.state is CallState.RINGING:
         # One that was never heard to ring may be one that the script could not relay.
-        rings_on = dialog.early_callee and not call.pool
+        rings_on = dialog.early_callee and not call.pools
         ringing = LONGEST_RINGING if rings_on else timers.ring_timeout
         return wait_for(CallEvent.RING_TIMEOUT, call.since + ringing)
     if call.state is CallState.ANSWERED and not call.is_only_tracked:
@@ -121,7 +120,7 @@ def join(known: Call, new: Call) -> tuple[Call, CallEvent]:
     """What a further INVITE with its Call-ID and From tag means for a call in the ledger."""
     unanswered = known.state in (CallState.RINGING, CallState.FAILED)
     alike = (known.value, known.protected) == (new.value, new.protected)
-    if (not known.pool and (new.pool or not unanswered)) or (
+    if (not known.pools and (new.pools or not unanswered)) or (
         known.state is CallState.FAILED and not alike
     ):
         return known, CallEvent.SUPERSEDED

@@ -68,7 +68,8 @@ def _picture(reading: Answer) -> RenderableType:
     elif cluster:
         parts.append(Text(f"Node {cluster['node']} is on its own: {cluster['problem']}"))
     for pool in reading["pools"]:
-        each = " for each callee" if pool["per_callee"] else ""
+        per = "callee" if pool["per_callee"] else pool.get("per")  # likewise
+        each = f" for each {per}" if per else ""
         parts.append(
             Text(
                 f"\nPool {pool['name']}: {pool['units']} units held, capacity {pool['capacity']}"
@@ -86,6 +87,6 @@ def _table(calls: list[Answer]) -> Table:
     for name in columns:
         table.add_column(name.replace("_", " "), overflow="fold")
     for call in calls:
-        # A callee comes from the wire: it is neither markup nor control characters.
+        # A party comes from the wire: it is neither markup nor control characters.
         table.add_row(*(Text(ascii(str(call[name] or "-"))[1:-1]) for name in columns))
     return table

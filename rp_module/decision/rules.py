@@ -73,7 +73,7 @@ class _Evaluation:
             rank = policy.top_rank
         route = None
         if policy.routes and not refusal and (self.initial or case.dialog_values is None):
-            route = choose_route(case, policy, level, rank, self.emergency, self.callback)
+            route = choose_route(case, policy, granted, rank, self.emergency, self.callback)
         granted_values = tuple(each.value for each in granted)
         return Decision(
             outcome=self.outcome,

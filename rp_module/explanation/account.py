@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from rp_module.admission.ledger import Place
 from rp_module.admission.rules import ABOVE_ALL, Rules
 from rp_module.decision.caller import identify
 from rp_module.decision.decision import Decision, Reason
@@ -10,6 +11,8 @@ from rp_module.decision.egress import towards
 from rp_module.explanation.rehearsal import Trial
 from rp_module.policy.model import Grant, Policy, Pool, User
 from rp_module.proxy.marks import peer_behind
+from rp_module.proxy.places import places_for
+from rp_module.proxy.replies import no_room
 
 
 class Result(NamedTuple):
@@ -24,7 +27,8 @@ class Result(NamedTuple):
     asserted_identity_removed: bool
     retarget: str | None
     next_hops: tuple[str, ...]
-    pool: str | None
+    pool: str | None  # the first of `pools`
+    pools: tuple[str, ...]
 
 
 class Account(NamedTuple):
@@ -50,6 +54,8 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     route, refusal = decision.route, decision.refusal
     next_hop = next(iter(route.to), route.retarget or next_hop) if route else next_hop
     downstream = peer_behind(next_hop, policy) if next_hop and decision.values else None
+    takes_places = route and request.method == "INVITE"
+    places = places_for(request, route, decision.peer, policy) if route and takes_places else ()
     result = Result(
         outcome=decision.outcome,
         response=f"{refusal.code} {refusal.phrase}" if refusal else None,
@@ -60,7 +66,8 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
         asserted_identity_removed=decision.drops_asserted_identity and not refusal,
         retarget=route.retarget if route else None,
         next_hops=route.to if route else (),
-        pool=route.pool if route and request.method == "INVITE" else None,
+        pool=places[0].pool if places else None,
+        pools=tuple(place.pool for place in places),
     )
     identities = identify(request, policy).identities
     user = policy.users.find(identities)
@@ -68,7 +75,8 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
         *_caller_steps(trial, [uri.identity for uri in identities], user, policy),
         *_token_steps(trial, policy),
         *_rule_steps(decision, user),
-        *_route_steps(decision, result, policy),
+        *_route_steps(decision),
+        *(step for place in places for step in _pool_steps(decision, place, policy)),
     ]
     if downstream and downstream.egress and result.values != decision.values:
         leaves = ", ".join(result.values) or "nothing"
@@ -123,16 +131,26 @@ def _rule_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
             yield reason
 
 
-def _route_steps(decision: Decision, result: Result, policy: Policy) -> Iterator[Reason]:
+def _route_steps(decision: Decision) -> Iterator[Reason]:
     if route := decision.route:
         actions = [f"retargets it to {route.retarget}"] if route.retarget else []
         actions += [f"sends it to {', then '.join(route.to)}"] if route.to else []
         yield Reason(f"a route {' and '.join(actions) or 'matches'}", route.origin)
-    if result.pool:
-        pool = policy.pools[result.pool]
-        yield Reason(f"it needs a place in pool {pool.name}, of {pool.capacity}", pool.origin)
-        if decision.protected:
-            yield Reason(f"if that is full, {_without_room(decision, pool, policy)}", pool.origin)
+
+
+def _pool_steps(decision: Decision, place: Place, policy: Policy) -> Iterator[Reason]:
+    pool, level = policy.pools[place.pool], decision.level
+    capacity = pool.capacity if place.capacity is None else place.capacity
+    whose = f" for {pool.per} {place.party}" if pool.per and place.party else ""
+    yield Reason(f"it needs a place in pool {pool.name}, of {capacity}{whose}", pool.origin)
+    if decision.protected:
+        yield Reason(f"if that is full, {_without_room(decision, pool, policy)}", pool.origin)
+    elif pool.queue and pool.queue.timeouts and level and level.algorithm == "queue":
+        seconds = pool.queue.timeout_at(level.rank)
+        yield Reason(f"if that is full, it waits for up to {seconds:g} s", pool.origin)
+    if pool.refuse:
+        code, phrase, _ = no_room(pool)
+        yield Reason(f"that pool refuses with {code} {phrase}", pool.origin)
 
 
 def _without_room(decision: Decision, pool: Pool, policy: Policy) -> str:
@@ -142,7 +160,7 @@ def _without_room(decision: Decision, pool: Pool, policy: Policy) -> str:
     rights = pool_rules.rights_of(pool_rules.protected_value(value) or ABOVE_ALL)
     otherwise = "it is refused"
     if rights.queues and pool.queue:
-        otherwise = f"it waits for up to {pool.queue.timeout:g} s"
+        otherwise = f"it waits for up to {pool.queue.timeout_at(rights.rank):g} s"
     elif rights.preempts:
         otherwise = f"it preempts as {value} does, or is refused"
     if pool.emergency == "overflow":

@@ -32,18 +32,21 @@ def emergency_pitfalls(policy: Policy) -> list[Pitfall]:
     found: dict[Route, Pitfall] = {}
     for decision in _emergency_calls(policy) if policy.pools else ():
         route = decision.route
-        if route is None or route.pool is None or route in found:
+        if route is None or route in found:
             continue
-        pool = policy.pools[route.pool]
-        if weakness := _weakness(pool, decision, rules, policy):
-            when, remedy = weakness
-            found[route] = Pitfall(
-                route.origin,
-                f"an emergency call on this route can be refused when pool '{pool.name}' {when}",
-                f"{remedy} ({pool.origin}), or put a route with 'match: {{emergency: true}}' "
-                "and no pool before this one",
-            )
+        for pool in (policy.pools[name] for name in route.pools):
+            if weakness := _weakness(pool, decision, rules, policy):
+                found.setdefault(route, _pitfall(route, pool, *weakness))
     return [found[route] for route in policy.routes if route in found]
+
+
+def _pitfall(route: Route, pool: Pool, when: str, remedy: str) -> Pitfall:
+    return Pitfall(
+        route.origin,
+        f"an emergency call on this route can be refused when pool '{pool.name}' {when}",
+        f"{remedy} ({pool.origin}), or put a route with 'match: {{emergency: true}}' "
+        "and no pool before this one",
+    )
 
 
 def _weakness(
@@ -78,7 +81,7 @@ def _emergency_calls(policy: Policy) -> Iterator[Decision]:
     named = {name for match in matches for name in match.peers or ()}
     peers = [None, *(peer for peer in policy.peers.all if peer.name in named)]
     values = [""]
-    if any(match.namespaces or match.at_least for match in matches):
+    if any(match.namespaces or match.carries or match.at_least for match in matches):
         values += policy.levels
     # A service that no route names takes the same route as urn:service:sos itself.
     services = (p for match in matches for p in match.prefixes or () if p.startswith(f"{_SOS}."))

@@ -8,15 +8,21 @@ from rp_module.telemetry import series
 from rp_module.telemetry.metrics import Readings
 
 MOST_CALLS_SHOWN = 200  # for each pool
+_PARTIES = ("callee", "caller", "peer")
 
 
 def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
     policy, counts = readings.policy, readings.counts
     holders = ledger.holders(MOST_CALLS_SHOWN)
+    per = {name: pool.per for name, pool in policy.pools.items()}
 
     def calls(pool: str, waiting: bool) -> list[dict[str, Any]]:
         in_pool = (holder for holder in sorted(holders, key=order) if holder.pool == pool)
-        return [_call(h, now) for h in in_pool if (h.state is CallState.WAITING) == waiting]
+        return [
+            _call(h, per.get(pool), now)
+            for h in in_pool
+            if (h.state is CallState.WAITING) == waiting
+        ]
 
     def order(holder: Holder) -> tuple[int, float]:
         level = policy.levels.get(holder.value)
@@ -43,7 +49,8 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
             {
                 "name": pool.name,
                 "capacity": pool.capacity,
-                "per_callee": pool.name in policy.pools and policy.pools[pool.name].per_callee,
+                "per_callee": per.get(pool.name) == "callee",
+                "per": per.get(pool.name),
                 "units": pool.units,
                 "sessions": sum(pool.sessions.values()),
                 "waiting": sum(pool.waiting.values()),
@@ -55,13 +62,13 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
     }
 
 
-def _call(holder: Holder, now: float) -> dict[str, Any]:
+def _call(holder: Holder, per: str | None, now: float) -> dict[str, Any]:
     return {
         "call_id": holder.call_id,
         "value": holder.value or None,
         "units": holder.units,
         "state": holder.state.name.lower(),
         "seconds": round(max(0.0, now - holder.since), 1),
-        "callee": holder.callee or None,
+        **{name: (holder.party or None) if name == per else None for name in _PARTIES},
         "node": holder.node or None,
     }

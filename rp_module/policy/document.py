@@ -8,6 +8,7 @@ from rp_module.policy.scalars import (
     PREEMPTION,
     AnyCase,
     Cause,
+    CodePoint,
     Count,
     Duration,
     DurationOrZero,
@@ -16,6 +17,7 @@ from rp_module.policy.scalars import (
     OrShorthand,
     Rate,
     Share,
+    Status,
     Text,
     Units,
     Version,
@@ -85,6 +87,7 @@ class PeerKeys(GrantKeys, TreatmentKeys):
     )
     require_passport: Flag = Field(False, description="Its grant needs a valid rph PASSporT.")
     rate: Rate | None = Field(None, description="Prioritised requests beyond it are ordinary.")
+    capacity: Units | None = Field(None, description="Its own size in every `per: peer` pool.")
     egress: EgressKeys | None = Field(None, description="Edits to what is sent to this peer.")
 
 
@@ -93,6 +96,9 @@ class UserKeys(GrantKeys):
 
     id: Text = Field(description="A SIP URI, a number, a prefix (+1202*) or a domain (*@host).")
     destinations: SomeTexts | None = Field(None, description="Ids that the grant is limited to.")
+    capacity: Units | None = Field(
+        None, description="Its own size in every `per: caller` pool, for all whom the id matches."
+    )
 
 
 class TableKeys(Keys):
@@ -109,7 +115,8 @@ class MatchKeys(Keys):
 
     emergency: Flag | None = Field(None, description="Whether it is an emergency call.")
     callback: Flag | None = Field(None, description="Whether it is an honoured PSAP callback.")
-    namespace: SomeTexts | None = Field(None, description="It has a value in one of these.")
+    namespace: SomeTexts | None = Field(None, description="Its highest value is in one of these.")
+    carries: SomeTexts | None = Field(None, description="Any granted value is in one of these.")
     at_least: Text | None = Field(None, description="It ranks at or above this r-value.")
     peer: SomeTexts | None = Field(None, description="It comes from one of these peers.")
     prefix: SomeTexts | None = Field(None, description="Of the number, user or service URN.")
@@ -117,12 +124,12 @@ class MatchKeys(Keys):
 
 
 class RouteKeys(Keys):
-    """Where matching calls go, and the pool that they use."""
+    """Where matching calls go, and the pools that they use."""
 
     match: MatchKeys | None = Field(None, description="Conditions that must all hold.")
     to: SomeTexts | None = Field(None, description="Next hops, tried in order.")
     retarget: Text | None = Field(None, description="A new Request-URI.")
-    pool: Text | None = Field(None, description="The pool in which the call takes a place.")
+    pool: SomeTexts | None = Field(None, description="It takes a place in all of these, or none.")
 
 
 class QueueKeys(Keys):
@@ -131,6 +138,7 @@ class QueueKeys(Keys):
     length: Count | None = Field(None, description="Waiting calls of each rank. Default: 50.")
     total: Count | None = Field(None, description="Waiting calls of all ranks together.")
     timeout: Duration | None = Field(None, description="The longest wait. Default: 30s.")
+    timeouts: dict[str, Duration] = Field({}, description="The same for an r-value and above.")
     repeat: Duration | None = Field(None, description="Between 182 responses. Default: 20s.")
 
 
@@ -138,8 +146,8 @@ class PoolKeys(Keys):
     """A limited resource that calls compete for."""
 
     capacity: Units = Field(description="The units that calls share.")
-    per: Annotated[Literal["callee"], AnyCase] | None = Field(
-        None, description="Keep one such pool for each called user."
+    per: Annotated[Literal["callee", "caller", "peer"], AnyCase] | None = Field(
+        None, description="Keep one such pool for each called user, verified caller or peer."
     )
     cost: dict[str, Count] = Field({}, description="Units for a call, by SDP media type.")
     reserve: dict[str, Units] = Field({}, description="Last units kept for an r-value and above.")
@@ -148,7 +156,10 @@ class PoolKeys(Keys):
     preempt: Annotated[Literal["never", "any", "same-namespace"], *PREEMPTION] | None = Field(
         None, description="Lets calls of preemption namespaces end lower ones. Default: false."
     )
-    cause: Cause = Field(1, description="The RFC 4411 cause given to a preempted call.")
+    cause: Cause = Field(1, description="The cause in the Reason that a preempted call is given.")
+    refuse: Status | None = Field(
+        None, description="The response when it is full. Default: 488, or 486 with `per: callee`."
+    )
     emergency: Annotated[Literal["wait", "overflow", "preempt"], AnyCase] = Field(
         "wait", description="What an emergency call or a callback does when there is no room."
     )
@@ -185,6 +196,8 @@ class AccessNumberKeys(Keys):
 
     prefix: Text = Field(description="The start of the dialled number.")
     value: Text = Field(description="The r-value that such a call gets.")
+    authorize: Flag = Field(False, description="It asks for the value, as a header would.")
+    strip: Flag = Field(False, description="Take the prefix off the dialled number.")
 
 
 class CallbackKeys(Keys):
@@ -255,6 +268,8 @@ class PolicyKeys(TreatmentKeys):
     tables: list[TableKeys] = Field([], max_length=100, description="More users: CSV and SQL.")
     routes: list[RouteKeys] = Field([], description="The first that matches is used.")
     pools: dict[str, PoolKeys] = Field({}, description="Limited resources, by name.")
+    dscp: dict[str, CodePoint] = Field({}, description="Code points, for an r-value and above.")
+    repeat_marks: Flag = Field(False, description="Mark a dialog's later requests and responses.")
     sessions: SessionKeys | None = Field(None, description="When a call's place is given up.")
     overload: OverloadKeys | None = Field(None, description="Protection of the proxy itself.")
     emergency: EmergencyKeys | None = Field(None, description="Emergency calls.")

@@ -16,7 +16,7 @@ from zlib import crc32
 
 from rp_module.policy import model
 from rp_module.policy.ids import KeySet
-from rp_module.policy.model import Level, Peer, Policy, Pool
+from rp_module.policy.model import Level, Peer, Policy
 from rp_module.policy.peer_index import PeerIndex
 from rp_module.policy.user_index import UserIndex
 from rp_module.sip.namespaces import Namespace
@@ -40,7 +40,7 @@ _LAYOUT = crc32(
         + [list(names) for names in (Level._fields, KeySet.__slots__, PeerIndex.__slots__)]
     ).encode()
 )
-_EARLIER_LAYOUTS = (0x5AC84BBF,)  # these only lack some last fields, which have defaults
+_EARLIER_LAYOUTS = (0x5AC84BBF, 0xFC423085)  # those that `_upgrade` knows
 
 
 class GenerationError(Exception):
@@ -109,15 +109,27 @@ def open_generation(path: Path) -> Policy:
         unpickler = _Unpickler(io.BytesIO(data[users_end:]))
         unpickler.users = UserIndex(data[_HEADER.size : users_end])
         policy: Policy = unpickler.load()
-        for pool in policy.pools.values():
-            _add_later_fields(pool)
+        if layout != _LAYOUT:
+            _upgrade(policy)
         return policy
     except Exception as error:  # a damaged pickle can raise nearly anything
         raise GenerationError(f"the published policy {path} is unusable: {error}") from error
 
 
-def _add_later_fields(pool: Pool) -> None:
+def _upgrade(policy: Policy) -> None:
     """Pickle leaves unset what an earlier layout lacks. A Peer is made by calling its class."""
-    for field in fields(pool):
-        if not hasattr(pool, field.name):
-            object.__setattr__(pool, field.name, field.default)
+    parts: list[Any] = [policy, *policy.access_numbers]
+    for route in policy.routes:
+        pools: object = route.pools
+        if not isinstance(pools, tuple):  # it was one name, or None
+            object.__setattr__(route, "pools", (pools,) if pools else ())
+        parts.append(route.match)
+    for pool in policy.pools.values():
+        per: object = pool.per
+        if isinstance(per, bool):  # it was a flag
+            object.__setattr__(pool, "per", "callee" if per else None)
+        parts += filter(None, (pool, pool.queue))
+    for part in parts:
+        for field in fields(part):
+            if not hasattr(part, field.name):
+                object.__setattr__(part, field.name, field.default)

@@ -15,7 +15,7 @@ from rp_module.policy.sections.emergency import (
     compile_emergency,
 )
 from rp_module.policy.sections.namespaces import compile_namespaces
-from rp_module.policy.sections.order import compile_order
+from rp_module.policy.sections.order import by_rank, compile_order
 from rp_module.policy.sections.passport import compile_passport
 from rp_module.policy.sections.peers import compile_peers, compile_treatment
 from rp_module.policy.sections.pools import compile_pools
@@ -117,6 +117,8 @@ def _compile(keys: PolicyKeys, root: Place, progress: Progress | None) -> Draft:
         callbacks=compile_callbacks(keys.callbacks, vouched, vocabulary, root),
         passport=passport,
         cluster=compile_cluster(keys.cluster, root.at("cluster")) if keys.cluster else None,
+        dscp=by_rank(keys.dscp, "code point", vocabulary, root.at("dscp")),
+        repeat_marks=keys.repeat_marks,
     )
     add_users(keys.users, user_table, root.at("users"))
     sql_tables = add_tables(keys.tables, user_table, root.at("tables"), progress)

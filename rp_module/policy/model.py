@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 from rp_module.policy.ids import KeySet
 from rp_module.sip.namespaces import Algorithm, Namespace
@@ -16,6 +16,15 @@ if TYPE_CHECKING:
 # A new field goes last and has a default, since generation.py stores fields by position.
 
 UNMARKED_RANK = 0
+
+_Setting = TypeVar("_Setting")
+# Ranks, each with the setting that holds for it and those above. The highest comes first.
+ByRank = tuple[tuple[int, _Setting], ...]
+
+
+def at_rank(settings: ByRank[_Setting], rank: int) -> _Setting | None:
+    """None for a rank below them all."""
+    return next((setting for least, setting in settings if rank >= least), None)
 
 
 class Level(NamedTuple):
@@ -55,6 +64,7 @@ class User(NamedTuple):
     id: str
     grant: Grant
     origin: str
+    capacity: int | None = None  # its own size in every `per: caller` pool
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -80,6 +90,7 @@ class Peer:
     egress: Egress | None = None
     origin: str = ""
     forwards_identity: bool = False  # its P-Asserted-Identity goes on, but grants nothing
+    capacity: int | None = None  # its own size in every `per: peer` pool
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -93,21 +104,22 @@ class Match:
     peers: frozenset[str] | None = None
     prefixes: tuple[str, ...] | None = None  # of the dialled number, user or service URN
     methods: frozenset[str] | None = None  # upper case
+    carries: frozenset[str] | None = None  # namespaces, of any granted value
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Route:
-    """Where matching calls go, and the pool that they use."""
+    """Where matching calls go, and the pools that they use."""
 
     match: Match = Match()
     to: tuple[str, ...] = ()
     retarget: str | None = None
-    pool: str | None = None
+    pools: tuple[str, ...] = ()  # a call gets a place in all of them, or in none
     origin: str = ""
 
     @property
     def acts(self) -> bool:
-        return bool(self.to or self.retarget or self.pool)
+        return bool(self.to or self.retarget or self.pools)
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,6 +130,14 @@ class Queue:
     total: int | None = None
     timeout: float = 30.0
     repeat: float = 20.0  # between 182 responses
+    timeouts: ByRank[float] = ()
+
+    @property
+    def longest_timeout(self) -> float:
+        return max([self.timeout, *(timeout for _, timeout in self.timeouts)])
+
+    def timeout_at(self, rank: int) -> float:
+        return at_rank(self.timeouts, rank) or self.timeout
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -126,7 +146,7 @@ class Pool:
 
     name: str
     capacity: int
-    per_callee: bool = False
+    per: Literal["callee", "caller", "peer"] | None = None  # each has an instance of its own
     cost: Mapping[str, int] = field(default_factory=dict)  # by SDP media type
     reserve: Mapping[int, int] = field(default_factory=dict)  # rank to units
     limit: Mapping[str, int] = field(default_factory=dict)  # namespace to units
@@ -136,6 +156,11 @@ class Pool:
     origin: str = ""
     emergency: Literal["wait", "overflow", "preempt"] = "wait"  # callbacks too, without room
     overflow: int = 0  # units beyond the capacity; 0 unless `emergency` is "overflow"
+    refuse: int | None = None  # the status of a call that finds it full
+
+    @property
+    def has_victims(self) -> bool:
+        return self.preempt != "never" or self.emergency == "preempt"
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,6 +202,8 @@ class AccessNumber:
     prefix: str  # without separators
     value: str
     origin: str = ""
+    authorize: bool = False  # it only asks for the value, as a header would
+    strip: bool = False  # its digits are taken off the Request-URI
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -252,6 +279,8 @@ class Policy:
     passport: Passport | None = None
     cluster: Cluster | None = None
     generation: int = 0  # of a published policy: rises with every reload and restart
+    dscp: ByRank[int] = ()
+    repeat_marks: bool = False
 
     @property
     def top_rank(self) -> int:

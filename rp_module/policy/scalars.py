@@ -112,7 +112,13 @@ Share = Annotated[
 ]
 Units = Annotated[int, _whole(0), WithJsonSchema({"type": "integer", "minimum": 0})]
 Count = Annotated[int, _whole(1), WithJsonSchema({"type": "integer", "minimum": 1})]
-Cause = Annotated[int, _whole(1, 4), WithJsonSchema({"enum": [1, 2, 3, 4]})]
+Cause = Annotated[int, _whole(1, 5), WithJsonSchema({"enum": [1, 2, 3, 4, 5]})]
+Status = Annotated[
+    int, _whole(400, 699), WithJsonSchema({"type": "integer", "minimum": 400, "maximum": 699})
+]
+CodePoint = Annotated[
+    int, _whole(0, 63), WithJsonSchema({"type": "integer", "minimum": 0, "maximum": 63})
+]
 Version = Annotated[
     int,
     _scalar({"1": 1}.get, "a known format version", "write 'version: 1'"),

@@ -17,11 +17,12 @@ _PARTS = struct.Struct("=7Q")  # where each part of the buffer ends
 
 
 class GrantTerms(NamedTuple):
-    """A grant in a form that compares by value."""
+    """A user's grant and capacity, in a form that compares by value."""
 
     allow: tuple[str, ...]
     default: tuple[str, ...]
     destinations: tuple[str, ...]  # id keys; empty: anywhere
+    capacity: int | None = None
 
     def grant(self) -> Grant:
         destinations = KeySet(self.destinations) if self.destinations else None
@@ -83,17 +84,18 @@ class UserIndex:
         self._sources, self._lengths, self._has_hosts, has_defaults = json.loads(bytes(summary))
         self.has_defaults: bool = has_defaults
         self._mask = len(self._slots) - 1
-        self._grants: dict[int, Grant] = {}
+        self._grants: dict[int, tuple[Grant, int | None]] = {}
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def find(self, identities: Sequence[Uri]) -> User | None:
-        """The most specific entry for any of a caller's identities."""
+    def find(self, identities: Sequence[Uri], with_capacity: bool = False) -> User | None:
+        """The most specific entry for any of a caller's identities, or that has a capacity."""
         best, user = -1, None
         for identity in identities:
             for specificity, key in candidates(identity, self._lengths, self._has_hosts):
-                if specificity > best and (found := self._under(key)):
+                found = self._under(key) if specificity > best else None
+                if found and not (with_capacity and found.capacity is None):
                     best, user = specificity, found
         return user
 
@@ -102,15 +104,17 @@ class UserIndex:
         slot = crc32(stored)
         while number := self._slots[slot & self._mask]:
             if self._keys[self._key_ends[number - 1] : self._key_ends[number]] == stored:
-                grant, source, line = unpack_entry(self._entries[number - 1])
-                return User(key, self._grant(grant), f"{self._sources[source]}:{line}")
+                terms, source, line = unpack_entry(self._entries[number - 1])
+                grant, capacity = self._grant(terms)
+                return User(key, grant, f"{self._sources[source]}:{line}", capacity)
             slot += 1
         return None
 
-    def _grant(self, number: int) -> Grant:
+    def _grant(self, number: int) -> tuple[Grant, int | None]:
         if number not in self._grants:
             if len(self._grants) >= CACHED_GRANTS:
                 self._grants.clear()
-            terms = self._terms[self._term_ends[number] : self._term_ends[number + 1]]
-            self._grants[number] = GrantTerms(*json.loads(bytes(terms))).grant()
+            stored = self._terms[self._term_ends[number] : self._term_ends[number + 1]]
+            terms = GrantTerms(*json.loads(bytes(stored)))
+            self._grants[number] = terms.grant(), terms.capacity
         return self._grants[number]

@@ -18,7 +18,7 @@ _Steps = Sequence[str | int]
 # refused: an empty `destinations` or `match` would mean "everything".
 MAY_BE_EMPTY = (
     *("peers", "users", "tables", "routes", "pools", "sessions", "overload"),
-    *("emergency", "access_numbers", "callbacks", "passport", "cluster"),
+    *("emergency", "access_numbers", "callbacks", "passport", "cluster", "dscp"),
 )
 _MOST_SUGGESTIONS = 1000  # the search for a nearest key is slow
 

@@ -17,7 +17,7 @@ from rp_module.telemetry.counters import Series
 def count_judged(runtime: Runtime, plan: Plan, decision: Decision) -> Plan:
     """A call for a pool counts tentatively, in case the script never relays it."""
     value = decision.counted_as.value if decision.counted_as else ""
-    count = Count(value=value, outcome=decision.outcome, tentative=bool(plan.pool))
+    count = Count(value=value, outcome=decision.outcome, tentative=bool(plan.places))
     if count.tentative:
         runtime.counters.add_tentatively(_series(count))
     else:

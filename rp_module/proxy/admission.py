@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from rp_module.admission.ledger import Admission, Claim
+from rp_module.admission.ledger import Admission, Claim, Place
 from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of
 from rp_module.calls.record import pack
@@ -10,6 +10,7 @@ from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.proxy import accounting, call_store, relay, suspension
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
+from rp_module.proxy.places import units_of
 from rp_module.proxy.plan import Plan, Reservation
 from rp_module.proxy.replies import LOOP_DETECTED, TIMED_OUT, Reply, no_room
 from rp_module.proxy.runtime import Runtime
@@ -24,8 +25,8 @@ def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
         return relay.relay(runtime, message, plan)
     try:
         claim = _claim(runtime, message, plan, plan.reservation)
-        event = _ask_ledger(runtime, claim, may_wait=plan.state is not CallState.RINGING)
-        return act(runtime, message, plan, CallState.ARRIVED, event, claim)
+        event, full_pool = _ask_ledger(runtime, claim, plan.state is not CallState.RINGING)
+        return act(runtime, message, plan, CallState.ARRIVED, event, full_pool, claim)
     except Exception as error:
         runtime.fail("admission", error)
         return act(runtime, message, plan, CallState.ARRIVED, CallEvent.LEDGER_ERROR)
@@ -37,14 +38,15 @@ def act(
     plan: Plan,
     state: CallState,
     event: CallEvent,
+    full_pool: str = "",
     claim: Claim | None = None,
 ) -> Next:
     """Do what the table says to an INVITE that is in hand, on its arrival or after its wait."""
     (action,) = TRANSITIONS[state][event].actions
     if action is Action.RELAY:
-        if plan.pool:
-            granted = ",".join(plan.priority.values)
-            record = TransactionRecord(granted=granted, peer=plan.upstream_peer, pool=plan.pool)
+        if places := plan.places:
+            granted, pool = ",".join(plan.priority.values), _likely_to_preempt(runtime, places)
+            record = TransactionRecord(granted=granted, peer=plan.upstream_peer, pool=pool)
             runtime.transactions.put(transaction_key(message), record)
         return relay.relay(runtime, message, plan)
     match action:
@@ -57,10 +59,10 @@ def act(
         case Action.FETCH_CERTIFICATE:
             suspension.wait_for_certificate(runtime, message, plan)
         case Action.REPLY_NO_ROOM:
-            reply = no_room(runtime.policy.pools.get(plan.pool))
-            return _refuse(runtime, message, plan, "blocked", reply)
+            reply = no_room(runtime.policy.pools.get(full_pool))
+            return _refuse(runtime, message, plan, "blocked", reply, full_pool)
         case Action.REPLY_408:
-            return _refuse(runtime, message, plan, "timeout", TIMED_OUT)
+            return _refuse(runtime, message, plan, "timeout", TIMED_OUT, full_pool)
         case Action.REPLY_482:
             accounting.count_settled(runtime, plan, "blocked")
             runtime.host.reply(*LOOP_DETECTED, stateful=True)
@@ -69,11 +71,21 @@ def act(
     return Next.STOP
 
 
+def _likely_to_preempt(runtime: Runtime, places: tuple[Place, ...]) -> str:
+    """Until the timer names the pool in which the call has lost its place, this one stands in."""
+    for place in places[:-1]:
+        if (pool := runtime.policy.pools.get(place.pool)) and pool.has_victims:
+            return pool.name
+    return places[-1].pool
+
+
 def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservation) -> Claim:
-    host, priority, pool = runtime.host, plan.priority, runtime.policy.pools.get(plan.pool)
+    host, priority, places = runtime.host, plan.priority, reservation.places
+    if units := units_of(message, [place.pool for place in places], runtime.policy):
+        places = tuple(each._replace(units=units.get(each.pool, each.units)) for each in places)
     # Only a call in a pool is ever cancelled from here. For another, the script may yet want to
     # make the transaction itself.
-    handle = host.transaction() if pool else ""
+    handle = host.transaction() if places else ""
     dialog = replace(
         Dialog.of_invite(message, host.flow(), handle),
         per_call_values=priority.values if priority.per_call else (),
@@ -83,33 +95,33 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
     return Claim(
         key=call_key_of(message),
         call_id=ascii(dialog.call_id[:100])[1:-1][:200],
-        pool=pool.name if pool else "",
-        callee=reservation.callee,
+        places=places,
         value=priority.highest,
-        units=(call_store.units_of(message, pool) or pool.cost.get("audio", 1)) if pool else 1,
         protected=bool(priority.emergency_kind),
         callers=reservation.callers,
         data=pack(dialog),
     )
 
 
-def _ask_ledger(runtime: Runtime, claim: Claim, may_wait: bool) -> CallEvent:
+def _ask_ledger(runtime: Runtime, claim: Claim, may_wait: bool) -> tuple[CallEvent, str]:
+    """The event, and the first of the call's pools that is full."""
     ledger, policy = runtime.ledger, runtime.policy
     now = ledger.now()
-    admission = ledger.admit(claim, now, now + policy.sessions.ring_timeout, may_wait)
+    admission, full_pool = ledger.admit(claim, now, now + policy.sessions.ring_timeout, may_wait)
     if admission is Admission.ADMITTED:
-        return CallEvent.ADMITTED
+        return CallEvent.ADMITTED, ""
     if admission is Admission.KNOWN:
-        return _join(runtime, claim) or _ask_ledger(runtime, claim, may_wait)
+        joined = _join(runtime, claim)
+        return (joined, "") if joined else _ask_ledger(runtime, claim, may_wait)
     if admission is Admission.FULL:
         if claim.callers:  # it never got through, which is all the more reason to call back
             ledger.note_emergency_contact(claim.callers, now)
-        return CallEvent.REFUSED
+        return CallEvent.REFUSED, full_pool
     if policy.monitor:
         what = "would be queued" if admission is Admission.QUEUE else "would preempt"
         call_id = runtime.host.message().first("call-id")
         runtime.log.write("notice", what, call_id=call_id, given=claim.value)
-    return CallEvent.MUST_WAIT
+    return CallEvent.MUST_WAIT, full_pool
 
 
 def _join(runtime: Runtime, claim: Claim) -> CallEvent | None:
@@ -124,7 +136,9 @@ def _join(runtime: Runtime, claim: Claim) -> CallEvent | None:
         return CallEvent.ADMITTED if shares else None
 
 
-def _refuse(runtime: Runtime, message: Message, plan: Plan, outcome: str, reply: Reply) -> Next:
+def _refuse(
+    runtime: Runtime, message: Message, plan: Plan, outcome: str, reply: Reply, pool: str
+) -> Next:
     kind = plan.priority.emergency_kind
     plan = accounting.count_settled(runtime, plan, outcome)
     runtime.log.write(
@@ -133,7 +147,7 @@ def _refuse(runtime: Runtime, message: Message, plan: Plan, outcome: str, reply:
         call_id=message.first("call-id"),
         asked=message.joined("resource-priority"),
         given=plan.priority.highest,
-        reason=f"no room in pool {plan.pool}",
+        reason=f"no room in pool {pool}",
         **({"kind": kind} if kind else {}),
     )
     if runtime.policy.monitor:

@@ -13,6 +13,7 @@ from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.host import Host, Result
 from rp_module.proxy.marks import HEADER, erase_hidden_marks, remove_unbelieved
 from rp_module.proxy.passports import Verifications
+from rp_module.proxy.places import places_for
 from rp_module.proxy.plan import Marks, Plan, Priority, Reservation
 from rp_module.proxy.replies import accept_header
 from rp_module.proxy.runtime import Runtime
@@ -70,7 +71,7 @@ def authorize(
         _refuse(host, message, request, decision.refusal)
         return None
     plan = _apply(host, message, plan, decision, earlier)
-    if runtime.shortcuts and decision.peer and not plan.pool:
+    if runtime.shortcuts and decision.peer and not plan.places:
         runtime.shortcuts.learn(request)
     if runtime.priority_limits.is_newly_proven(request, decision):
         host.note_proven()
@@ -144,13 +145,9 @@ def _reservation(
         if callers:
             runtime.ledger.note_emergency_contact(callers, runtime.ledger.now())
         return None
-    if not (route and route.pool):
+    if not (route and route.pools):
         return Reservation(callers=callers) if callers or decision.per_call else None
-    callee = ""
-    if policy.pools[route.pool].per_callee:
-        uri = parse_uri(route.retarget or request.uri)
-        callee = uri.global_number if uri.global_number[:1] == "+" else uri.identity
-    return Reservation(pool=route.pool, callee=callee, callers=callers)
+    return Reservation(places=places_for(request, route, decision.peer, policy), callers=callers)
 
 
 def _refuse(host: Host, message: Message, request: Request, refusal: Refusal) -> None:

@@ -9,12 +9,11 @@ from rp_module.calls.call import Call, Step, state_of, step
 from rp_module.calls.dialog import Ack, call_key_of
 from rp_module.calls.record import pack, unpack
 from rp_module.calls.states import Action, CallEvent, CallState
-from rp_module.policy.model import Pool
 from rp_module.proxy import accounting
+from rp_module.proxy.places import units_of
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import transaction_key
 from rp_module.sip.message import Message
-from rp_module.sip.sdp import active_media
 from rp_module.sip.uri import address_tag
 
 
@@ -32,8 +31,7 @@ def call_of(claim: Claim, state: CallState, since: float = 0.0) -> Call:
         state=state_of(state, dialog),
         dialog=dialog,
         since=since,
-        pool=claim.pool,
-        units=claim.units,
+        pools=claim.units,
         value=claim.value,
         protected=claim.protected,
         opens_window=bool(claim.callers),
@@ -75,7 +73,7 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
         if ended and Action.KEEP_TRACKING in actions:
             answered = ended.state is CallState.ANSWERED
             callers = () if answered else ended.claim.callers
-            ledger.admit(ended.claim._replace(pool="", callers=callers), now, deadline=now)
+            ledger.admit(ended.claim._replace(places=(), callers=callers), now, deadline=now)
             ledger.update(call.key, None, answered=answered)
     awaits_ack = in_ledger and taken.call.state is CallState.ANSWERED
     if call.dialog.ack is Ack.AWAITED_BY_CFG and not awaits_ack and runtime.shortcut_host:
@@ -99,16 +97,8 @@ def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> None:
         advance(runtime, call, CallEvent.FORK_FAILED if call.dialog.invites else event)
 
 
-def units_of(message: Message, pool: Pool | None) -> int:
-    """The cost of the dearest medium on offer; 0 without an offer, or where all cost the same."""
-    if pool is None or not pool.cost:
-        return 0
-    media = active_media(message.first("content-type"), message.body)
-    return 0 if media is None else max((pool.cost.get(medium, 1) for medium in media), default=1)
-
-
 def resize_to_answer(runtime: Runtime, call: Call, answer: Message) -> None:
     """An SDP answer settles what the call costs."""
-    units = units_of(answer, runtime.policy.pools.get(call.pool))
-    if units and units != call.units:
+    units = units_of(answer, call.pools, runtime.policy)
+    if not units.items() <= call.pools.items():
         runtime.ledger.resize(call.key, units, runtime.ledger.now())

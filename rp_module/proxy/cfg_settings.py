@@ -45,7 +45,7 @@ def split_networks(networks: Iterable[str]) -> tuple[set[str], list[str]]:
 
 def _takes_plain_requests(route: Route) -> bool:
     match = route.match
-    needs_a_mark = match.emergency or match.callback or match.namespaces is not None
+    needs_a_mark = match.emergency or match.callback or match.namespaces or match.carries
     return route.acts and not needs_a_mark and (match.at_least or 0) <= UNMARKED_RANK
 
 

@@ -22,12 +22,12 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
         return Next.GO_ON
     if plan.units_before:
         if found := call_store.find(runtime, message):
-            runtime.ledger.resize(found.call.key, plan.units_before, runtime.ledger.now())
+            runtime.ledger.resize(found.call.key, dict(plan.units_before), runtime.ledger.now())
         return Next.GO_ON
-    if plan.reservation and _was_preempted(runtime, message) and not runtime.policy.monitor:
+    if plan.places and (pool := _preempted_in(runtime, message)) and not runtime.policy.monitor:
         # The callee's 487 has overtaken the final response that the timer is about to send.
         call_store.end_invite(runtime, message, CallEvent.FAILURE)
-        host.reply(*preempted(runtime.policy.pools.get(plan.pool)), stateful=True)
+        host.reply(*preempted(runtime.policy.pools.get(pool)), stateful=True)
         return Next.STOP
     if plan.next_hops[1:] and host.failure_is_the_hops():
         host.set_next_hop(relay.drop_next_hop(runtime, plan).next_hops[0])
@@ -51,9 +51,9 @@ def relay_failed(runtime: Runtime, message: Message) -> Next:
     return relay.try_next_hop(runtime, message, load_plan(runtime.host.stored_plan()) or Plan())
 
 
-def _was_preempted(runtime: Runtime, invite: Message) -> bool:
-    """Whether this INVITE was given a place, and has since lost it to another call."""
+def _preempted_in(runtime: Runtime, invite: Message) -> str:
+    """The pool, if this INVITE was given a place and has since lost it to another call."""
     record = runtime.transactions.get(transaction_key(invite))
     if not record or not record.pool or record.state is CallState.FAILED:
-        return False
-    return runtime.ledger.get(call_key_of(invite)) is None
+        return ""
+    return "" if runtime.ledger.get(call_key_of(invite)) else record.pool

@@ -12,6 +12,7 @@ from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.dialog_token import Token, read_token
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
+from rp_module.proxy.places import units_of
 from rp_module.proxy.plan import Plan, dump_plan
 from rp_module.proxy.replies import no_room
 from rp_module.proxy.runtime import Runtime
@@ -71,7 +72,7 @@ def _authorize(runtime: Runtime, message: Message) -> bool:
             host.remove_header(marks.HEADER)
             marks.write_marks(host, values)
         marks.remove_unbelieved(host, message, decision)
-    return not (request.method == "INVITE" and decision.route and decision.route.pool)
+    return not (request.method == "INVITE" and decision.route and decision.route.pools)
 
 
 def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[str, ...]:
@@ -98,7 +99,7 @@ def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[st
 
 
 def _advance_call(runtime: Runtime, request: Message) -> bool:
-    """False if it asks for more units than the call's pool has free."""
+    """False if it asks for more units than one of the call's pools has free."""
     if not (found := call_store.find(runtime, request)):
         return True
     call, from_caller = found
@@ -117,13 +118,14 @@ def _advance_call(runtime: Runtime, request: Message) -> bool:
         if request.method in ("INVITE", "UPDATE"):
             dialog = dialog.refreshed_by(request, from_caller, flow)
     call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.REQUEST)
-    units = call_store.units_of(request, runtime.policy.pools.get(call.pool))
-    if units <= call.units:
+    offered = units_of(request, call.pools, runtime.policy)
+    if not (more := {pool: units for pool, units in offered.items() if units > call.pools[pool]}):
         return True
-    if not runtime.ledger.resize(call.key, units, runtime.ledger.now()):
+    if not runtime.ledger.resize(call.key, more, runtime.ledger.now()):
         return False
     # If the request fails, the call goes back to the units that it had.
-    runtime.host.store_plan(dump_plan(Plan(state=CallState.RINGING, units_before=call.units)))
+    plan = Plan(state=CallState.RINGING, units_before=tuple(call.pools.items()))
+    runtime.host.store_plan(dump_plan(plan))
     runtime.host.arm_routes(branches=False, failure=True)
     return True
 

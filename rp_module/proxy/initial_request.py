@@ -51,9 +51,13 @@ def reconsider(runtime: Runtime, message: Message, value: str) -> Next:
     return _enforce(runtime, message, earlier=Plan(counted=Count(value=value, outcome="accepted")))
 
 
-def resume(runtime: Runtime, event: CallEvent) -> Next:
-    """A suspended request is in hand again, and there is no script left to relay it."""
-    if _resume(runtime, event) is not Next.STOP:
+def resume(runtime: Runtime, ending: str) -> Next:
+    """A suspended request is in hand again, and there is no script left to relay it.
+
+    `ending` is from `TimerActions.take_resumed_event`, or empty if the host's own time ran out.
+    """
+    event, _, full_pool = ending.partition(" ")
+    if _resume(runtime, CallEvent(event or CallEvent.TIMED_OUT), full_pool) is not Next.STOP:
         runtime.host.relay()
     return Next.STOP
 
@@ -70,11 +74,11 @@ def answer_options(runtime: Runtime, message: Message) -> Next:
 
 
 @entry_point("request")
-def _resume(runtime: Runtime, message: Message, event: CallEvent) -> Next:
+def _resume(runtime: Runtime, message: Message, event: CallEvent, full_pool: str) -> Next:
     plan = load_plan(runtime.host.stored_plan()) or Plan(state=CallState.WAITING)
     if Action.JUDGE in TRANSITIONS[CallState.WAITING][event].actions:
         return _enforce(runtime, message, earlier=plan)
-    return admission.act(runtime, message, plan, CallState.WAITING, event)
+    return admission.act(runtime, message, plan, CallState.WAITING, event, full_pool)
 
 
 def _enforce(runtime: Runtime, message: Message, earlier: Plan | None = None) -> Next:

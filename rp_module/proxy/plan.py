@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from msgspec import Struct, convert, to_builtins
 
+from rp_module.admission.ledger import Place
 from rp_module.calls.states import CallState
 
 
@@ -31,8 +32,7 @@ class Marks(Struct, frozen=True, kw_only=True, array_like=True):
 class Reservation(Struct, frozen=True, kw_only=True, array_like=True):
     """What the ledger is to record of the call. With none of these, it only tracks it."""
 
-    pool: str = ""
-    callee: str = ""  # for a `per: callee` pool
+    places: tuple[Place, ...] = ()  # in the order of its route; the offer decides their units
     callers: tuple[str, ...] = ()  # of an emergency call that opens the callback window
 
 
@@ -59,7 +59,7 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     missing_certificate: str = ""  # the URL of one without which it cannot be judged
     refusal_deferred: bool = False  # the script may yet make an emergency number of its number
     edits_last: bool = True  # False: each attempt to relay it must write its marks again
-    units_before: int = 0  # of a call whose re-INVITE asks for more
+    units_before: tuple[tuple[str, int], ...] = ()  # by pool, if a re-INVITE asks for more
 
     @property
     def needs_branch_route(self) -> bool:
@@ -67,8 +67,8 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
         return self.marks.per_branch or bool(self.priority.emergency_kind)
 
     @property
-    def pool(self) -> str:
-        return self.reservation.pool if self.reservation else ""
+    def places(self) -> tuple[Place, ...]:
+        return self.reservation.places if self.reservation else ()
 
 
 @lru_cache(256)

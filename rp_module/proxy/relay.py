@@ -31,7 +31,7 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if plan.state is CallState.ARRIVED or waited:
         plan = _prepare(runtime, message, plan)
     # A failure to send never reaches a failure route, so what must know of one is sent from here.
-    ours = plan.next_hops or waited or (reservation and (reservation.pool or reservation.callers))
+    ours = plan.next_hops or waited or (reservation and (reservation.places or reservation.callers))
     if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
         return Next.GO_ON
     plan = replace(
@@ -104,7 +104,7 @@ def _set_timer_c(runtime: Runtime, message: Message, plan: Plan) -> None:
     if message.method == "INVITE" and not policy.monitor:
         if plan.priority.emergency_kind:
             host.set_timer_c(max(LONGEST_RINGING, policy.sessions.ring_timeout))
-        elif plan.pool and runtime.whole_proxy:
+        elif plan.places and runtime.whole_proxy:
             host.set_timer_c(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
 
 

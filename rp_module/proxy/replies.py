@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 from rp_module.policy.model import Pool
 from rp_module.sip.message import Message
+from rp_module.sip.status import reason_phrase
 
 _LARGEST_DATAGRAM = 1300  # RFC 3261 section 18.1.1
 _OUR_OWN_LINES = 300  # status line, tags, Supported, Server and Content-Length
 _COPIED = ("via", "from", "to", "call-id", "cseq", "record-route")
-_CAUSES = {  # RFC 4411 section 7.2
+_CAUSES = {  # RFC 4411 section 7.2 has the first four
     1: "UA Preemption",
     2: "Reserved Resources Preempted",
     3: "Generic Preemption",
     4: "Non-IP Preemption",
+    5: "Network Preemption",  # AS-SIP
 }
 SUPPORTED = "Supported: resource-priority\r\n"
 
@@ -45,10 +47,10 @@ def accept_header(offers: tuple[str, ...] | None, request: Message, source: str)
 
 
 def no_room(pool: Pool | None) -> Reply:
-    """RFC 4412 sections 4.6.5 and 4.6.6."""
-    if pool and pool.per_callee:
-        return Reply(486, "Busy Here")
-    return Reply(488, "Not Acceptable Here", 'Warning: 370 proxy "Insufficient Bandwidth"\r\n')
+    """Unless the pool chooses, as in RFC 4412 sections 4.6.5 and 4.6.6."""
+    code = (pool.refuse or (486 if pool.per == "callee" else 488)) if pool else 488
+    warning = 'Warning: 370 proxy "Insufficient Bandwidth"\r\n' if code in (488, 606) else ""
+    return Reply(code, reason_phrase(code), warning)
 
 
 def preempted(pool: Pool | None) -> Reply:

@@ -17,8 +17,8 @@ _CERTIFICATE_SECONDS = 10.0  # our own limit ends the wait first; the host's is 
 def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim) -> None:
     if not (handle := _prepare(runtime, message, plan)):
         return
-    pool = runtime.policy.pools.get(plan.pool)
-    seconds = relay.BEYOND_OUR_TIMERS + (pool.queue.timeout if pool and pool.queue else 0.0)
+    queues = [pool.queue for name in claim.units if (pool := runtime.policy.pools.get(name))]
+    seconds = relay.BEYOND_OUR_TIMERS + max((q.longest_timeout for q in queues if q), default=0.0)
     timers_handle, admission = _for_the_timer(runtime, plan, handle), None
     # The slot is taken before the 182 promises it. The lock keeps the timer from resuming the
     # request before it is suspended.

@@ -39,6 +39,7 @@ class Resumption(NamedTuple):
     handle: str
     event: CallEvent
     call: Call | None = None
+    full_pool: str = ""  # the first that had no room for it
 
 
 class TimerActions:
@@ -55,7 +56,7 @@ class TimerActions:
         self._host = host
         self._hand_over = hand_over
         self._steps: deque[Callable[[], bool | None]] = deque()  # True: it is not finished yet
-        self._resuming: CallEvent | None = None
+        self._resuming = ""
         self._strays_passed: deque[Dialog] = deque(maxlen=_MOST_STRAYS_PASSED)
 
     def run(self) -> bool:
@@ -84,16 +85,18 @@ class TimerActions:
             handle = session.handle.removeprefix(NEEDS_DNS)
             self._steps.append(partial(self._host.answer, handle, 182, "Queued", ""))
         else:
-            self._count_wait(call, event)
-            self.resume(Resumption(handle=session.handle, event=event, call=call))
+            # One that found room after all has no full pool.
+            pool = notification.pool or next(iter(call.pools), "")
+            self._count_wait(call, event, pool)
+            self.resume(Resumption(handle=session.handle, event=event, call=call, full_pool=pool))
 
     def resume(self, resumption: Resumption) -> None:
         self._steps.append(partial(self._resume, resumption))
 
-    def take_resumed_event(self) -> CallEvent:
-        """For the request that the host is resuming."""
-        event, self._resuming = self._resuming, None
-        return event or CallEvent.TIMED_OUT
+    def take_resumed_event(self) -> str:
+        """For the request that the host is resuming: the event, and after a space its full pool."""
+        ending, self._resuming = self._resuming, ""
+        return ending
 
     def end_stray(self, dialog: Dialog, preempted_in: str) -> None:
         pool = self._runtime.policy.pools.get(preempted_in)
@@ -122,12 +125,11 @@ class TimerActions:
                 self._advance(call, CallEvent.DUE)
 
     def _preempt(self, victim: Call, notification: Notification) -> None:
-        runtime = self._runtime
-        reply = preempted(runtime.policy.pools.get(victim.pool))
+        runtime, pool = self._runtime, notification.pool
+        reply = preempted(runtime.policy.pools.get(pool))
+        self._note_pool(victim.dialog, pool)
         if Action.REPORT_PREEMPTION in self._advance(victim, CallEvent.PREEMPTED, reply):
-            runtime.counters.add(
-                (series.PREEMPTIONS, victim.pool, *series.value_labels(victim.value))
-            )
+            runtime.counters.add((series.PREEMPTIONS, pool, *series.value_labels(victim.value)))
             runtime.log.always(
                 "notice",
                 "preempted",
@@ -135,7 +137,7 @@ class TimerActions:
                 value=victim.value,
                 by_call_id=notification.by_call_id,
                 by_value=notification.by_value,
-                pool=victim.pool,
+                pool=pool,
             )
 
     def _advance(
@@ -156,7 +158,7 @@ class TimerActions:
                     call_id, reason = ascii(dialog.call_id)[1:-1], _TIMEOUTS[taken.event]
                     runtime.log.write("notice", "given up", call_id=call_id, reason=reason)
                 case Action.STOP_COUNTING:
-                    self._forget_pool(dialog)
+                    self._note_pool(dialog, "")  # or its answer would be taken for a stray one
                 case Action.SEND_PROBES:
                     send(["OPTIONS"], to_caller=True)
                     send(["OPTIONS"], to_caller=False)
@@ -169,12 +171,12 @@ class TimerActions:
                     send(["BYE"], to_caller=True, reason=reply.headers)
         return taken.actions
 
-    def _forget_pool(self, dialog: Dialog) -> None:
-        """Or the call's answer would be taken for a stray one."""
+    def _note_pool(self, dialog: Dialog, pool: str) -> None:
+        """For the workers that will see the responses to the call's open INVITEs."""
         transactions = self._runtime.transactions
         for key in (invite_key(dialog, invite) for invite in dialog.invites):
             if record := transactions.get(key):
-                transactions.put(key, record._replace(pool=""))
+                transactions.put(key, record._replace(pool=pool))
 
     def _cancel(self, dialog: Dialog, reply: Reply) -> None:
         """The callee's CANCEL gets the same headers as the caller's response."""
@@ -226,13 +228,13 @@ class TimerActions:
             next_hop = f"{uri.scheme}:{address}:{uri.port}{uri.parameters}"
         self.do_job([replace(request, next_hop=next_hop) for request in requests])
 
-    def _count_wait(self, call: Call, event: CallEvent) -> None:
+    def _count_wait(self, call: Call, event: CallEvent, pool: str) -> None:
         runtime = self._runtime
         level = runtime.policy.levels.get(call.value)
         if event is not CallEvent.REFUSED and (level is None or level.algorithm == "queue"):
             waited = max(0.0, runtime.ledger.now() - call.since)
-            runtime.counters.add(series.queue_wait_bucket(call.pool, waited))
-            runtime.counters.add((series.QUEUE_WAIT, call.pool, "sum"), waited)
+            runtime.counters.add(series.queue_wait_bucket(pool, waited))
+            runtime.counters.add((series.QUEUE_WAIT, pool, "sum"), waited)
 
     def _resume(self, resumption: Resumption) -> None:
         relays = _RELAYING.intersection(TRANSITIONS[CallState.WAITING][resumption.event].actions)
@@ -242,14 +244,14 @@ class TimerActions:
             self._resume_here(resumption._replace(event=CallEvent.ABANDONED))
 
     def _resume_here(self, resumption: Resumption) -> None:
-        runtime, (handle, event, call) = self._runtime, resumption
+        runtime, (handle, event, call, full_pool) = self._runtime, resumption
         if call:
             with runtime.call_lock(call.key):
                 pass  # its worker has now suspended it
-        self._resuming = event
+        self._resuming = f"{event} {full_pool}"
         self._host.resume(handle.removeprefix(NEEDS_DNS))
         if self._resuming and call:  # nothing took the event: it has been cancelled meanwhile
             accounting.count_cancelled(runtime, call)
             if event is CallEvent.RESUME:
                 runtime.ledger.release(call.key, runtime.ledger.now())
-        self._resuming = None
+        self._resuming = ""

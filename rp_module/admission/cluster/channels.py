@@ -47,11 +47,11 @@ class RequestChannel:
     def begin_request(self) -> None:
         self._waited = 0.0
 
-    def on_pool(
-        self, membership: Membership, pool: PoolRules, *arguments: str | bytes | int
+    def on_pools(
+        self, membership: Membership, pools: Sequence[PoolRules], *arguments: str | bytes | int
     ) -> Any:
         return self._exchange(
-            membership, lambda: self.commands.on_pool(pool, membership.epoch, *arguments)
+            membership, lambda: self.commands.on_pools(pools, membership.epoch, *arguments)
         )
 
     def ask(self, membership: Membership, command: Command) -> Any:
@@ -106,8 +106,8 @@ class TimerChannel:
         self._connection.open(server, deadline)
         self._connection.ask([("PING",)], deadline)  # too slow for this is too slow for requests
 
-    def on_pool(self, pool: PoolRules, *arguments: str | bytes | int) -> list[Command]:
-        return self.commands.on_pool(pool, self.epoch, *arguments)
+    def on_pools(self, pools: Sequence[PoolRules], *arguments: str | bytes | int) -> list[Command]:
+        return self.commands.on_pools(pools, self.epoch, *arguments)
 
     def ask(self, *groups: Sequence[Command]) -> Steps[list[Any]]:
         """The reply to the last command of each group, all in one round trip."""

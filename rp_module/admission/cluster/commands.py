@@ -2,19 +2,20 @@
 
 import json
 import time
+from collections.abc import Sequence
 from hashlib import sha1
 from importlib.resources import files
 
 from rp_module.admission.cluster.connection import Command
 from rp_module.admission.embedded.records import Entry
-from rp_module.admission.rules import PoolRules, digest, kind_of
+from rp_module.admission.rules import PoolRules, Rules, kind_of
 from rp_module.policy.model import Cluster
 
 FORMAT = 1
 
 STALE = b"STALE"  # the reply of any script to a node that Redis does not know under that epoch
 
-_RULES_LIFETIME = 60.0
+_RULES_MILLISECONDS, _RULES_RENEWAL = 60_000, 20.0
 
 
 class _Script:
@@ -26,7 +27,7 @@ class _Script:
         self.sha = sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-_POOL = _Script("tables", "fast_path", "scheduling", "operations")
+_POOL = _Script("tables", "fast_path", "victims", "scheduling", "operations")
 _NODES = _Script("nodes")
 _CONTACTS = _Script("contacts")
 
@@ -40,18 +41,27 @@ def split_redis_id(joined: bytes) -> tuple[str, int]:
     return key, int(serial, 16)
 
 
-def call_arguments(pool: PoolRules, entry: Entry) -> Command:
-    """A call as the scripts' `read_call` takes it."""
+def call_arguments(rules: Rules, entry: Entry) -> Command:
+    """A call as the scripts' `read_call` takes it, for an operation on the call's pools."""
     claim = entry.claim
-    return (
+    call_id = claim.call_id.encode(errors="replace")
+    arguments: Command = (
         redis_id(claim.key, entry.serial),
-        pool.instance_for(claim.callee).hex() if pool.per_callee else "",
         kind_of(claim),
-        claim.units,
         int(claim.protected),
-        claim.call_id.encode(errors="replace"),
-        claim.callee[:200].encode(errors="replace"),
+        call_id,
     )
+    for name, party, units, capacity in claim.places:
+        if pool := rules.pools.get(name):
+            instance = pool.instance_for(party).hex() if pool.divided else ""
+            shown = party[:200].encode(errors="replace")
+            arguments += (
+                instance,
+                units,
+                shown,
+                capacity if pool.divided and capacity is not None else "",
+            )
+    return arguments
 
 
 def milliseconds(seconds: float) -> int:
@@ -64,7 +74,7 @@ class Commands:
     def __init__(self, cluster: Cluster) -> None:
         self._node = cluster.node
         self._prefix = f"{cluster.prefix}:{FORMAT}:"
-        self._sent: dict[str, tuple[PoolRules, float, str, str]] = {}
+        self._sent: dict[str, tuple[str, float]] = {}
 
     def forget(self) -> None:
         self._sent.clear()
@@ -75,18 +85,26 @@ class Commands:
     def key(self, pool: str, name: str) -> str:
         return f"{self._prefix}pool:{{{pool}}}:{name}"
 
-    def on_pool(self, pool: PoolRules, epoch: str, *arguments: str | bytes | int) -> list[Command]:
-        """An operation of operations.lua, preceded by the pool's rules if Redis may lack them."""
+    def on_pools(
+        self, pools: Sequence[PoolRules], epoch: str, *arguments: str | bytes | int
+    ) -> list[Command]:
+        """An operation of operations.lua, preceded by the pools' rules if Redis may lack them."""
+        keys = [self.key(pool.name, "epochs") for pool in pools]
+        script: Command = ("EVALSHA", _POOL.sha, len(keys), *keys)
+        return [
+            *self.renew_rules(pools),
+            (*script, self._node, epoch, pools[0].edition, *arguments),
+        ]
+
+    def renew_rules(self, pools: Sequence[PoolRules]) -> list[Command]:
         commands: list[Command] = []
         now = time.monotonic()
-        sent = self._sent.get(pool.name)
-        if sent is None or sent[0] is not pool or now > sent[1]:
-            rules = _encode_rules(pool)
-            name = self.key(pool.name, f"rules:{digest(rules).hex()}")
-            commands.append(("SET", name, rules, "PX", milliseconds(_RULES_LIFETIME)))
-            sent = (pool, now + _RULES_LIFETIME / 3, self.key(pool.name, "epochs"), name)
-            self._sent[pool.name] = sent
-        commands.append(("EVALSHA", _POOL.sha, 2, sent[2], sent[3], self._node, epoch, *arguments))
+        for pool in pools:
+            edition, until = self._sent.get(pool.name, ("", 0.0))
+            if edition != pool.edition or now > until:
+                name = self.key(pool.name, f"rules:{pool.edition}")
+                commands.append(("SET", name, _encode_rules(pool), "PX", _RULES_MILLISECONDS))
+                self._sent[pool.name] = pool.edition, now + _RULES_RENEWAL
         return commands
 
     def any_notifications(self, pools: list[PoolRules]) -> Command:

@@ -17,6 +17,8 @@ BATCH = 200
 # An emergency call that is up is published this often, for three times as long and a window more.
 RENEWAL = 5.0
 
+_Names = tuple[str, ...]
+
 
 class JournalSender:
     """Sends Redis the changes that the embedded store has noted in its journal."""
@@ -60,35 +62,36 @@ class JournalSender:
         self, tables: Tables, notes: list[tuple[bytes, bytes]], now: float
     ) -> tuple[list[list[Command]], list[Entry]]:
         groups = []
-        answered: dict[str, list[str]] = defaultdict(list)
-        ended: dict[str, list[str]] = defaultdict(list)
-        current: dict[str, list[Entry]] = defaultdict(list)
+        # By their pools' names, since Redis must deal with all the places of a call at once.
+        answered: dict[_Names, list[str]] = defaultdict(list)
+        ended: dict[_Names, list[str]] = defaultdict(list)
+        current: dict[_Names, list[Entry]] = defaultdict(list)
+        pools = tables.rules.pools
         for note, change in notes:
             if note[1:2] != records.CALL:
                 groups += self._contact(tables, note[1:], now)
                 continue
             key, (serial,) = note[2 : -NUMBER.size].decode(), NUMBER.unpack(note[-NUMBER.size :])
             entry = tables.find(key, serial)
+            listed = entry.claim.units if entry else change[1:].decode().split(",")
+            if not (names := tuple(name for name in listed if name in pools)):
+                continue
             if entry is None:
-                if change:
-                    ended[change[1:].decode()].append(redis_id(key, serial))
+                ended[names].append(redis_id(key, serial))
             elif not change:
-                answered[entry.claim.pool].append(redis_id(key, serial))
+                answered[names].append(redis_id(key, serial))
             elif entry.stage != Stage.ASKING:
-                current[entry.claim.pool].append(entry)
-        pools = tables.rules.pools
-        for name in answered.keys() & pools.keys():
-            groups.append(self._channel.on_pool(pools[name], "answer", *answered[name]))
-        for name in (ended.keys() | current.keys()) & pools.keys():
-            fields: list[str | bytes | int] = [
-                "report",
-                int(tables.membership.phase == Phase.JOINED),
-            ]
-            fields += (len(ended[name]), *ended[name])
-            for entry in current[name]:
+                current[names].append(entry)
+        for names, ids in answered.items():
+            groups.append(self._channel.on_pools([pools[name] for name in names], "answer", *ids))
+        for names in ended.keys() | current.keys():
+            joined = int(tables.membership.phase == Phase.JOINED)
+            fields: Command = ("report", joined, len(ended[names]), *ended[names])
+            for entry in current[names]:
                 age = milliseconds(max(now - entry.since, 0))
-                fields += (int(entry.stage), age, *call_arguments(pools[name], entry))
-            groups.append(self._channel.on_pool(pools[name], *fields))
+                fields += (int(entry.stage), age, entry.waits_in)
+                fields += call_arguments(tables.rules, entry)
+            groups.append(self._channel.on_pools([pools[name] for name in names], *fields))
         return groups, [entry for entries in current.values() for entry in entries]
 
     def _contact(self, tables: Tables, key: bytes, now: float) -> list[list[Command]]:

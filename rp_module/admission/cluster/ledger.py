@@ -4,7 +4,7 @@ The embedded store still holds all of the node's own calls, and admits them when
 No process holds the store's write lock while it waits for Redis.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from rp_module.admission.cluster import status
 from rp_module.admission.cluster.address import parse_address
 from rp_module.admission.cluster.channels import RequestChannel
 from rp_module.admission.cluster.commands import call_arguments, redis_id
-from rp_module.admission.cluster.connection import OutageError
+from rp_module.admission.cluster.connection import Command, OutageError
 from rp_module.admission.cluster.member import Member, cut_off
 from rp_module.admission.cluster.timing import Timing
 from rp_module.admission.embedded import operations
@@ -27,13 +27,13 @@ from rp_module.admission.ledger import (
     Holder,
     Notification,
     PoolView,
+    Result,
     Session,
 )
-from rp_module.admission.rules import PoolRules, digest, kind_of
+from rp_module.admission.rules import PoolRules, digest
 from rp_module.calls.states import CallEvent
 from rp_module.policy.model import Cluster, Policy
 
-_ADMISSIONS = {admission.name.encode(): admission for admission in Admission}
 _DEFAULT_TIMING = Timing()
 
 
@@ -55,54 +55,57 @@ class ClusterLedger(EmbeddedLedger):
     def begin_request(self) -> None:
         self._redis.begin_request()
 
-    def _admit(self, claim: Claim, now: float, deadline: float) -> Admission:
+    def _admit(self, claim: Claim, now: float, deadline: float) -> Result:
         with self.writing(adding=True) as tables:
-            membership, pool = tables.membership, _shared_pool(tables, claim)
-            if pool is None or tables.has(claim.key):
+            membership, rules, pools = tables.membership, tables.rules, _shared_pools(tables, claim)
+            if not pools or tables.has(claim.key):
                 return operations.admit(tables, claim, now, deadline)
             asked = self._begin_asking(tables, claim, "", now)
-        rights = pool.rights_of(kind_of(asked.claim))
-        ceiling = rights.ceiling if rights.limit is None else -1
-        reply = self._ask(membership, pool, "admit", ceiling, *call_arguments(pool, asked))
-        admission = _ADMISSIONS.get(reply)
+            call = _arguments(tables, asked)
+        all_rights = (demand.rights for demand in rules.demands(asked.claim))
+        ceilings = (rights.ceiling if rights.limit is None else -1 for rights in all_rights)
+        reply = self._ask(membership, pools, "admit", *ceilings, *call)
+        result = _result(reply)
         with self.writing() as tables:
             entry = _still_asking(tables, asked, membership)
             if entry is None:
-                return Admission.FULL  # whatever Redis said, it holds no place now
-            if admission is Admission.ADMITTED:
+                return Result(Admission.FULL)  # whatever Redis said, it holds no place now
+            if result and result.admission is Admission.ADMITTED:
                 entry.stage, entry.deadline = Stage.RINGING, deadline
                 tables.add(entry)
             else:
                 tables.remove(entry, now)
-            return admission or operations.admit(tables, asked.claim, now, deadline)
+            return result or operations.admit(tables, asked.claim, now, deadline)
 
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         with self.writing(adding=True) as tables:
-            membership, pool = tables.membership, _shared_pool(tables, claim)
-            if pool is None or tables.has(claim.key):
+            membership, pools = tables.membership, _shared_pools(tables, claim)
+            if not pools or tables.has(claim.key):
                 return operations.wait(tables, claim, handle, now)
             asked = self._begin_asking(tables, claim, handle, now)
-        reply = self._ask(membership, pool, "wait", *call_arguments(pool, asked))
+            call = _arguments(tables, asked)
+        result = _result(self._ask(membership, pools, "wait", *call))
         with self.writing() as tables:
             entry = _still_asking(tables, asked, membership)
-            return self._apply_wait(tables, entry, reply, now) if entry else Admission.FULL
+            return self._apply_wait(tables, entry, result, now) if entry else Admission.FULL
 
     def _begin_asking(self, tables: Tables, claim: Claim, handle: str, now: float) -> Entry:
-        entry = tables.new_entry(tables.rules.ranked(claim), Stage.ASKING, now, handle)
+        entry = tables.new_entry(operations.prepare(tables, claim), Stage.ASKING, now, handle)
         entry.deadline = now + self._timing.lease
         tables.save(entry)
         return entry
 
-    def _apply_wait(self, tables: Tables, entry: Entry, reply: Any, now: float) -> Admission:
-        admission, pool = _ADMISSIONS.get(reply), tables.rules.pools.get(entry.claim.pool)
-        if admission is None or pool is None:
+    def _apply_wait(
+        self, tables: Tables, entry: Entry, result: Result | None, now: float
+    ) -> Admission:
+        if result is None or (result.full_pool and result.full_pool not in tables.rules.pools):
             tables.remove(entry, now)
             return operations.wait(tables, entry.claim, entry.handle, now)
+        admission, entry.full_pool = result
         if admission is Admission.FULL:
             operations.dismiss(tables, entry, CallEvent.REFUSED, now)
         elif admission is Admission.QUEUE:
-            entry.stage, entry.deadline = Stage.QUEUED, operations.next_reminder(pool, entry, now)
-            tables.add(entry)
+            operations.enqueue(tables, entry, now)
         else:
             entry.stage = Stage.GRANTED
             tables.add(entry)
@@ -110,16 +113,19 @@ class ClusterLedger(EmbeddedLedger):
             operations.grant(tables, entry, told)
         return admission
 
-    def resize(self, key: str, units: int, now: float) -> bool:
+    def resize(self, key: str, units: Mapping[str, int], now: float) -> bool:
         with self.reading() as tables:
             asked = tables.find(key)
         if asked is None or asked.stage < Stage.RINGING:
             return False
-        membership, pool = tables.membership, _shared_pool(tables, asked.claim)
-        fits = pool and self._ask(membership, pool, "resize", redis_id(key, asked.serial), units)
-        if fits is None:
+        if not (pools := _shared_pools(tables, asked.claim)):
             return super().resize(key, units, now)
-        if not fits and units > asked.claim.units:
+        before = asked.claim.units
+        sizes = {pool.name: units.get(pool.name, before[pool.name]) for pool in pools}
+        call = redis_id(key, asked.serial)
+        if (fits := self._ask(tables.membership, pools, "resize", call, *sizes.values())) is None:
+            return super().resize(key, units, now)
+        if not fits and any(size > before[name] for name, size in sizes.items()):
             return False
         with self.writing() as tables:
             entry = tables.find(key, asked.serial)
@@ -135,18 +141,19 @@ class ClusterLedger(EmbeddedLedger):
             if entry is None:
                 return None
             tables.remove(entry, now)
-            pool = _shared_pool(tables, entry.claim)
-            if pool is None:
+            if not (pools := _shared_pools(tables, entry.claim)):
                 tables.journal(entry)
-                operations.promote_after(tables, entry.claim, now)
-        if pool is not None:
-            self._ask(tables.membership, pool, "release", redis_id(key, entry.serial))
+                operations.promote_after(tables, now, entry)
+        if pools:
+            self._ask(tables.membership, pools, "release", redis_id(key, entry.serial))
         return entry.session()
 
-    def _ask(self, membership: Membership, pool: PoolRules, *arguments: str | bytes | int) -> Any:
+    def _ask(
+        self, membership: Membership, pools: list[PoolRules], *arguments: str | bytes | int
+    ) -> Any:
         """None if Redis failed. Whatever it did or did not do, joining again puts it right."""
         try:
-            return self._redis.on_pool(membership, pool, *arguments)
+            return self._redis.on_pools(membership, pools, *arguments)
         except OutageError as error:
             cut_off(self, membership.epoch, str(error))
             return None
@@ -211,9 +218,23 @@ class ClusterLedger(EmbeddedLedger):
         super().close()
 
 
-def _shared_pool(tables: Tables, claim: Claim) -> PoolRules | None:
-    """The call's pool, if Redis is to be asked about it."""
-    return tables.rules.pools.get(claim.pool) if tables.membership.phase == Phase.JOINED else None
+def _shared_pools(tables: Tables, claim: Claim) -> list[PoolRules]:
+    """The call's pools, if Redis is to be asked about it."""
+    return tables.rules.pools_of(claim) if tables.membership.phase == Phase.JOINED else []
+
+
+def _arguments(tables: Tables, asked: Entry) -> Command:
+    """A new call, and the id of the one that it replaces, if any."""
+    call = call_arguments(tables.rules, asked)
+    old = tables.find(asked.claim.replaces) if asked.claim.replaces else None
+    return (*call, redis_id(old.claim.key, old.serial)) if old else call
+
+
+def _result(reply: bytes | None) -> Result | None:
+    if reply is None:
+        return None
+    admission, _, full_pool = reply.decode().partition(" ")
+    return Result(Admission[admission], full_pool)
 
 
 def _still_asking(tables: Tables, asked: Entry, membership: Membership) -> Entry | None:

@@ -126,9 +126,13 @@ class Member:
             )
             self._local.set_membership(tables.txn, membership)
         lease = milliseconds(self._timing.lease)
-        yield from channel.ask(*(channel.on_pool(pool, "join", lease) for pool in pools.values()))
+        yield from channel.ask(
+            *(channel.on_pools([pool], "join", lease) for pool in pools.values())
+        )
         for name in self._joined_pools.keys() - pools.keys():
-            while (yield from channel.ask(channel.on_pool(self._joined_pools[name], "leave")))[0]:
+            while (yield from channel.ask(channel.on_pools([self._joined_pools[name]], "leave")))[
+                0
+            ]:
                 yield from self._do_what_is_due(hurry=True)
         self._joined_pools = pools
         for prefix in (records.CALL, records.EMERGENCY, records.WINDOW, records.TOKEN):
@@ -136,7 +140,7 @@ class Member:
         for pool in pools.values():
             cursor = b"0"
             while True:
-                (cursor,) = yield from channel.ask(channel.on_pool(pool, "sweep", cursor))
+                (cursor,) = yield from channel.ask(channel.on_pools([pool], "sweep", cursor))
                 if cursor == b"0":
                     break
                 yield from self._do_what_is_due(hurry=True)
@@ -216,7 +220,10 @@ class Member:
             self._mark_joined(nodes)
         lease = milliseconds(self._timing.lease)
         pools = self._local.pool_rules()
-        beats = (self._channel.on_pool(pool, "beat", lease, int(joined)) for pool in pools)
+        # All of them first, since a call that one pool's beat promotes may need the others too.
+        if rules := self._channel.commands.renew_rules(pools):
+            yield from self._channel.ask(rules)
+        beats = (self._channel.on_pools([pool], "beat", lease, int(joined)) for pool in pools)
         if any((yield from self._channel.ask(*beats))):
             self._next_beat = 0.0
 

@@ -1,5 +1,7 @@
 """What Redis decided about this node's calls: their turn has come, or they have lost it."""
 
+from typing import Any
+
 from rp_module.admission.cluster.channels import Steps, TimerChannel
 from rp_module.admission.cluster.commands import split_redis_id
 from rp_module.admission.embedded import operations
@@ -29,19 +31,25 @@ class NotificationReader:
             if not anything:
                 return
         handled, self.handled = self.handled, {}
-        questions = (channel.on_pool(p, "notifications", *handled.get(p.name, ())) for p in pools)
+        questions = (
+            channel.on_pools([p], "notifications", *handled.get(p.name, ())) for p in pools
+        )
         replies = yield from channel.ask(*questions)
         if not any(replies):
             return
+        found: list[Any] = []
+        for pool, items in zip(pools, replies, strict=True):
+            found += ((*item, pool.name) for item in items)
         with self._local.writing() as tables:
-            for pool, items in zip(pools, replies, strict=True):
-                for _, _, call, name, by_call_id, by_kind in sorted(items):
-                    by = (by_call_id.decode(), value_of(by_kind.decode()))
-                    if _apply(tables, call, CallEvent[name.decode()], by, now):
-                        self.handled.setdefault(pool.name, []).extend((call, name))
+            for _, _, call, name, by_call_id, by_kind, pool_name in sorted(found):
+                by = (by_call_id.decode(), value_of(by_kind.decode()))
+                if _apply(tables, call, CallEvent[name.decode()], pool_name, by, now):
+                    self.handled.setdefault(pool_name, []).extend((call, name))
 
 
-def _apply(tables: Tables, call: bytes, event: CallEvent, by: tuple[str, str], now: float) -> bool:
+def _apply(
+    tables: Tables, call: bytes, event: CallEvent, pool: str, by: tuple[str, str], now: float
+) -> bool:
     """False if it has to wait, since it overtook the reply that the call's worker waits for."""
     entry = tables.find(*split_redis_id(call))
     if entry is None:
@@ -52,7 +60,7 @@ def _apply(tables: Tables, call: bytes, event: CallEvent, by: tuple[str, str], n
         if entry.stage in (Stage.QUEUED, Stage.GRANTED):
             operations.grant(tables, entry)
     elif event is CallEvent.PREEMPTED or entry.stage == Stage.QUEUED:
-        operations.dismiss(tables, entry, event, now, by)
+        operations.dismiss(tables, entry, event, now, pool, by)
     else:
         tables.journal(entry)  # pushed out of a queue that it had left while this node was cut off
     return True

@@ -12,7 +12,7 @@ _Clock = Callable[[], float]
 
 
 def totals(channel: RequestChannel, membership: Membership, pool: PoolRules) -> PoolView:
-    units, held, waiting = channel.on_pool(membership, pool, "totals")
+    units, held, waiting = channel.on_pools(membership, [pool], "totals")
     return Totals(
         units,
         {kind.decode(): (calls, its_units) for kind, calls, its_units in held},
@@ -35,13 +35,13 @@ def _holders_on(
 ) -> Iterator[Holder]:
     cursor = b"0"
     while True:
-        cursor, rows = channel.on_pool(membership, pool, "holders", node, cursor)
+        cursor, rows = channel.on_pools(membership, [pool], "holders", node, cursor)
         read_at = now()
-        for callee, call_id, kind, units, stage, age in rows:
+        for party, call_id, kind, units, stage, age in rows:
             yield Holder(
                 node=node.decode(),
                 pool=pool.name,
-                callee=callee.decode(),
+                party=party.decode(),
                 call_id=call_id.decode(),
                 value=value_of(kind.decode()),
                 units=units,

@@ -2,7 +2,8 @@
 
 import logging
 import marshal
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -25,7 +26,9 @@ from rp_module.admission.ledger import (
     ClusterState,
     Holder,
     Notification,
+    Place,
     PoolView,
+    Result,
     Session,
 )
 from rp_module.admission.rules import PoolRules, Rules
@@ -83,7 +86,7 @@ class EmbeddedLedger:
             membership = Membership(Phase(phase), *rest)
             rules = Rules.decode(marshal.loads(txn.get(records.RULES))[1])
             if membership.phase in (Phase.CUT_OFF, Phase.JOINING):
-                rules = rules.cut_off()
+                rules = replace(rules, is_cut_off=True)
             self._header = (header, rules, membership)
         return Tables(txn, rules, membership)
 
@@ -113,7 +116,7 @@ class EmbeddedLedger:
             self.set_membership(txn, Membership())
         elif marshal.loads(stored)[1] != rules:
             membership = old.membership
-            changed = old.rules.per_callee_by_pool() != Rules.decode(rules).per_callee_by_pool()
+            changed = old.rules.divided_by_pool() != Rules.decode(rules).divided_by_pool()
             if changed and membership.phase >= Phase.JOINING:
                 membership = membership._replace(phase=Phase.CUT_OFF, problem=POOLS_CHANGED)
             self.set_membership(txn, membership)
@@ -127,13 +130,13 @@ class EmbeddedLedger:
     def begin_request(self) -> None:
         pass
 
-    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Admission:
-        admission = self._admit(claim, now, deadline)
-        if not may_wait and admission in (Admission.QUEUE, Admission.PREEMPT):
-            return Admission.FULL
-        return admission
+    def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Result:
+        result = self._admit(claim, now, deadline)
+        if not may_wait and result.admission in (Admission.QUEUE, Admission.PREEMPT):
+            return result._replace(admission=Admission.FULL)
+        return result
 
-    def _admit(self, claim: Claim, now: float, deadline: float) -> Admission:
+    def _admit(self, claim: Claim, now: float, deadline: float) -> Result:
         with self.writing(adding=True) as tables:
             return operations.admit(tables, claim, now, deadline)
 
@@ -163,7 +166,7 @@ class EmbeddedLedger:
             tables.save(entry)
             return True
 
-    def resize(self, key: str, units: int, now: float) -> bool:
+    def resize(self, key: str, units: Mapping[str, int], now: float) -> bool:
         with self.writing() as tables:
             entry = tables.find(key)
             if entry is None or entry.stage < Stage.RINGING:
@@ -174,7 +177,7 @@ class EmbeddedLedger:
         with self.writing() as tables:
             if entry := tables.find(key):
                 tables.remove(entry, now)
-                operations.promote_after(tables, entry.claim, now)
+                operations.promote_after(tables, now, entry)
         return entry.session() if entry else None
 
     def poll(self, now: float) -> list[Notification]:
@@ -254,9 +257,10 @@ class EmbeddedLedger:
         for entry in self._entries():
             if len(holders) == missing:
                 break
-            if wanted.get(entry.claim.pool) and entry.stage != Stage.ASKING:
-                wanted[entry.claim.pool] -= 1
-                holders.append(_holder(entry))
+            for place in entry.counted_places:
+                if wanted.get(place.pool):
+                    wanted[place.pool] -= 1
+                    holders.append(_holder(entry, place))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
 
     def _entries(self) -> Iterator[Entry]:
@@ -276,14 +280,14 @@ class EmbeddedLedger:
             self._file.release()
 
 
-def _holder(entry: Entry) -> Holder:
+def _holder(entry: Entry, place: Place) -> Holder:
     return Holder(
         node="",
-        pool=entry.claim.pool,
-        callee=entry.claim.callee,
+        pool=place.pool,
+        party=place.party,
         call_id=entry.claim.call_id,
         value=entry.claim.value,
-        units=entry.claim.units,
+        units=place.units,
         state=entry.stage.state,
         since=entry.since,
     )

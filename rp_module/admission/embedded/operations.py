@@ -1,6 +1,7 @@
 """The changes that a call goes through in the embedded store, each within one transaction."""
 
 import marshal
+from collections.abc import Mapping
 from itertools import islice, takewhile
 
 from rp_module.admission.embedded import contacts, records
@@ -16,78 +17,100 @@ from rp_module.admission.embedded.records import (
 )
 from rp_module.admission.embedded.scheduling import can_ever_fit, has_room, next_in_line, schedule
 from rp_module.admission.embedded.tables import Tables
-from rp_module.admission.ledger import Admission, Claim, Notification
-from rp_module.admission.rules import PoolRules, Rules
+from rp_module.admission.ledger import Admission, Claim, Notification, Result
+from rp_module.admission.rules import Rules, kind_of
 from rp_module.calls.states import CallEvent
 
 _ALARMS_AT_ONCE = 500  # keeps the write lock short; the next poll takes the rest
 
 
-def admit(tables: Tables, claim: Claim, now: float, deadline: float) -> Admission:
+def prepare(tables: Tables, claim: Claim) -> Claim:
+    """The claim as it is scheduled and stored: it keeps `replaces` only if it may."""
+    if claim.protected:
+        claim = tables.rules.ranked(claim)
+    if not claim.replaces:
+        return claim
+    old = tables.find(claim.replaces)
+    if claim.places and old and old.stage >= Stage.RINGING:
+        rivals = {old.claim.replaces, old.replaced_by} - {"", claim.key}
+        if not any(map(tables.has, rivals)):
+            old.replaced_by = claim.key
+            tables.save(old)
+            return claim
+    return claim._replace(replaces="")
+
+
+def admit(tables: Tables, claim: Claim, now: float, deadline: float) -> Result:
     if tables.has(claim.key):
-        return Admission.KNOWN
-    claim = tables.rules.ranked(claim)
-    if pool := tables.rules.pools.get(claim.pool):
-        admission = schedule(tables, pool, claim).admission
-        if admission is not Admission.ADMITTED:
-            return admission
-    entry = tables.new_entry(claim, Stage.RINGING, now)
-    entry.deadline = deadline
-    tables.add(entry)
-    tables.journal(entry, BEGUN)
-    return Admission.ADMITTED
+        return Result(Admission.KNOWN)
+    claim = prepare(tables, claim)
+    admission, full_pool, _ = schedule(tables, claim)
+    if admission is Admission.ADMITTED:
+        entry = tables.new_entry(claim, Stage.RINGING, now)
+        entry.deadline = deadline
+        tables.add(entry)
+        tables.journal(entry, BEGUN)
+    return Result(admission, full_pool)
 
 
 def wait(tables: Tables, claim: Claim, handle: str, now: float) -> Admission:
-    claim = tables.rules.ranked(claim)
+    claim = prepare(tables, claim)
     entry = tables.new_entry(claim, Stage.GRANTED, now, handle)
     if known := tables.find(claim.key):
         # Another branch of one call shares its place, but cannot share its turn in the queue.
         if known.handle == handle:
             return Admission.KNOWN
-        entry.serial = known.serial
+        entry.serial, entry.full_pool = known.serial, known.full_pool
         shares = known.stage > Stage.QUEUED
         tables.notify(CallEvent.RESUME if shares else CallEvent.REFUSED, entry)
         return Admission.KNOWN if shares else Admission.FULL
-    admission, pool = Admission.ADMITTED, tables.rules.pools.get(claim.pool)
-    if pool is not None:
-        admission, displaced = schedule(tables, pool, claim)
-        if admission is Admission.FULL:
-            tables.notify(CallEvent.REFUSED, entry)
-            return admission
-        event = CallEvent.TIMED_OUT if admission is Admission.QUEUE else CallEvent.PREEMPTED
-        for other in displaced:
-            dismiss(tables, tables.at(other), event, now, (claim.call_id, claim.value))
-        if admission is Admission.QUEUE:
-            entry.stage = Stage.QUEUED
-            entry.deadline = next_reminder(pool, entry, now)
-    tables.add(entry)
-    tables.journal(entry, BEGUN)
-    if entry.stage == Stage.GRANTED:
+    admission, entry.full_pool, displaced = schedule(tables, claim)
+    if admission is Admission.FULL:
+        tables.notify(CallEvent.REFUSED, entry)
+        return admission
+    event = CallEvent.TIMED_OUT if admission is Admission.QUEUE else CallEvent.PREEMPTED
+    losers = [(tables.at(call), pool) for call, pool in displaced]
+    for loser, pool in losers:
+        dismiss(tables, loser, event, now, pool, (claim.call_id, claim.value))
+    if admission is Admission.QUEUE:
+        enqueue(tables, entry, now)
+    else:
+        tables.add(entry)
         tables.notify(CallEvent.RESUME, entry)
-    promote_after(tables, claim, now)
+    tables.journal(entry, BEGUN)
+    promote_after(tables, now, entry, *(loser for loser, _ in losers))
     return admission
 
 
-def next_reminder(pool: PoolRules, entry: Entry, now: float) -> float:
-    return min(now + pool.queue.repeat, entry.since + pool.queue.timeout)
+def enqueue(tables: Tables, entry: Entry, now: float) -> None:
+    """Add a new call, to the queue of its `full_pool`."""
+    entry.stage, entry.waits_in = Stage.QUEUED, entry.full_pool
+    entry.deadline = min(_queue_timers(tables, entry, now))
+    tables.add(entry)
 
 
-def resize(tables: Tables, entry: Entry, units: int, now: float) -> bool:
-    claim = entry.claim
-    pool = tables.rules.pools.get(claim.pool)
-    more = units - claim.units
-    if pool and more > 0 and not has_room(tables, pool, claim, more):
-        return False
+def _queue_timers(tables: Tables, entry: Entry, now: float) -> tuple[float, float]:
+    """When a waiting call is next reminded, and when its time is up."""
+    pool = tables.rules.pools[entry.full_pool]
+    timeout = pool.queue.timeout_at(pool.rights_of(kind_of(entry.claim)).rank)
+    return now + pool.queue.repeat, entry.since + timeout
+
+
+def resize(tables: Tables, entry: Entry, units: Mapping[str, int], now: float) -> bool:
+    for demand in tables.rules.demands(entry.claim):
+        more = units.get(demand.pool.name, 0) - demand.units
+        if more > 0 and not has_room(tables, demand._replace(units=more)):
+            return False
     set_units(tables, entry, units)
     tables.journal(entry)
-    promote_after(tables, claim, now)
+    promote_after(tables, now, entry)
     return True
 
 
-def set_units(tables: Tables, entry: Entry, units: int) -> None:
+def set_units(tables: Tables, entry: Entry, units: Mapping[str, int]) -> None:
+    places = (each._replace(units=units.get(each.pool, each.units)) for each in entry.claim.places)
     tables.count(entry, -1)
-    entry.claim = entry.claim._replace(units=units)
+    entry.claim = entry.claim._replace(places=tuple(places))
     tables.count(entry, 1)
     tables.save(entry)
 
@@ -104,37 +127,54 @@ def grant(tables: Tables, entry: Entry, resume_at: float | None = None) -> None:
 
 
 def dismiss(
-    tables: Tables, entry: Entry, event: CallEvent, now: float, by: tuple[str, str] = ("", "")
+    tables: Tables,
+    entry: Entry,
+    event: CallEvent,
+    now: float,
+    pool: str = "",
+    by: tuple[str, str] = ("", ""),
 ) -> None:
+    """`pool` is the one that has no room for it, if not the first that it found full."""
     if event is CallEvent.PREEMPTED and entry.stage < Stage.RINGING:
         event = CallEvent.REFUSED  # it was never sent on, so there is no callee to tell
+    if pool and event is not CallEvent.TIMED_OUT:
+        entry.full_pool = pool
     tables.remove(entry, now)
     tables.journal(entry)
     tables.notify(event, entry, by)
 
 
-def promote_after(tables: Tables, claim: Claim, now: float) -> None:
-    if pool := tables.rules.pools.get(claim.pool):
-        instance = pool.instance_for(claim.callee)
-        if tables.totals(instance).waiting:
-            _promote(tables, pool, instance, now)
+def promote_after(tables: Tables, now: float, *changed: Entry) -> None:
+    """In every instance in which one of these calls is or was counted."""
+    instances = (instance for entry in changed for _, instance, _ in tables.counted_in(entry))
+    if queues := {instance for instance in instances if tables.totals(instance).waiting}:
+        _promote(tables, queues, now)
 
 
 def promote_everywhere(tables: Tables, now: float) -> None:
-    for pool, instance in tables.queues():
-        _promote(tables, pool, instance, now)
+    for instances in tables.queues().values():
+        _promote(tables, instances, now)
 
 
-def _promote(tables: Tables, pool: PoolRules, instance: bytes, now: float) -> None:
+def _promote(tables: Tables, instances: set[bytes], now: float) -> None:
+    """The highest of all first, since it may need what several of the instances have free."""
     if tables.membership.phase == Phase.JOINED:
         return  # Redis decides whose turn it is
-    while head := next_in_line(tables, pool, instance):
-        entry = tables.at(head)
-        if can_ever_fit(pool, entry.claim):
+    while heads := [head for each in instances if (head := next_in_line(tables, each))]:
+        entry, here = min(heads, key=lambda head: head.turn)
+        demands = tables.rules.demands(entry.claim)
+        elsewhere = (demand for demand in demands if demand.pool is not here.pool)
+        if hopeless := next((demand for demand in demands if not can_ever_fit(demand)), None):
+            dismiss(tables, entry, CallEvent.REFUSED, now, hopeless.pool.name)
+        elif full := next((d for d in elsewhere if not has_room(tables, d, entry.serial)), None):
+            tables.count(entry, -1)
+            entry.waits_in = full.pool.name
+            tables.count(entry, 1)
+            tables.save(entry)
+            instances.add(full.instance)
+        else:
             grant(tables, entry)
             tables.journal(entry)
-        else:
-            dismiss(tables, entry, CallEvent.REFUSED, now)
 
 
 def recount(tables: Tables, old: Rules) -> None:
@@ -144,14 +184,19 @@ def recount(tables: Tables, old: Rules) -> None:
     if not changed:
         return
     stored = (Entry.decode(value) for _, value in scan(tables.txn, records.CALL))
-    entries = [entry for entry in stored if entry.claim.pool in changed]
+    entries = [entry for entry in stored if not changed.isdisjoint(entry.claim.units)]
     tables.rules = old
     for entry in entries:
         tables.count(entry, -1)
     tables.rules = new
     for entry in entries:
+        left = [pool.name for pool in new.pools_of(entry.claim)]
+        if entry.stage == Stage.QUEUED and left:
+            entry.waits_in = entry.waits_in if entry.waits_in in left else left[0]
+            entry.full_pool = entry.full_pool if entry.full_pool in left else entry.waits_in
+            tables.save(entry)
         tables.count(entry, 1)
-        if entry.stage == Stage.QUEUED and entry.claim.pool not in new.pools:
+        if entry.stage == Stage.QUEUED and not left:
             grant(tables, entry)
 
 
@@ -175,12 +220,12 @@ def _wake(tables: Tables, entry: Entry, now: float) -> None:
         tables.journal(entry)
         return
     if entry.deadline <= now and entry.stage == Stage.QUEUED:
-        pool = tables.rules.pools[entry.claim.pool]
-        if now >= entry.since + pool.queue.timeout:
+        reminder, end = _queue_timers(tables, entry, now)
+        if now >= end:
             dismiss(tables, entry, CallEvent.TIMED_OUT, now)
-            promote_after(tables, entry.claim, now)
+            promote_after(tables, now, entry)
             return
-        entry.deadline = next_reminder(pool, entry, now)
+        entry.deadline = min(reminder, end)
         tables.notify(CallEvent.REMIND, entry)
     elif entry.deadline <= now:
         entry.deadline = NEVER
@@ -195,9 +240,9 @@ def take_notifications(tables: Tables, now: float) -> list[Notification]:
         name, encoded, by = marshal.loads(value)
         event, entry = CallEvent[name], Entry.decode(encoded)
         if event is not CallEvent.RESUME:
-            events.append(Notification(event, entry.session(), *by))
+            events.append(Notification(event, entry.session(), entry.full_pool, *by))
         elif resumed := _resume(tables, entry, now):
-            events.append(Notification(event, resumed.session()))
+            events.append(Notification(event, resumed.session(), resumed.full_pool))
     return events
 
 

@@ -7,7 +7,7 @@ from enum import IntEnum
 from struct import Struct
 from typing import Any, Final, NamedTuple, Self, TypeAlias
 
-from rp_module.admission.ledger import Claim, PoolView, Session
+from rp_module.admission.ledger import Claim, Place, PoolView, Session
 from rp_module.admission.rules import ABOVE_ALL, UNMARKED, PoolRules
 from rp_module.calls.states import CallState
 
@@ -41,6 +41,8 @@ NUMBER = Struct(">Q")
 TIME = Struct(">d")
 
 POOLS_CHANGED = "a reload changed the pools"
+
+_NO_PLACE = Place("")
 
 
 class Stage(IntEnum):
@@ -92,17 +94,39 @@ class Entry:
     serial: int  # orders arrivals whatever the clock does, and tells a retry from its original
     deadline: float = NEVER
     alarm: float = NEVER  # when it is next looked at; never later than the deadline
+    full_pool: str = ""  # the first that it found full, whose queue's timers it keeps
+    waits_in: str = ""  # the pool in whose queue it stands now
+    replaced_by: str = ""  # the key of the last call that asked for its places
 
     def encode(self) -> bytes:
-        claim, stage = self.claim[:], int(self.stage)  # marshal takes no subclass
-        return marshal.dumps(
-            (claim, stage, self.since, self.handle, self.serial, self.deadline, self.alarm)
-        )
+        key, call_id, places, value, protected, callers, data, replaces = self.claim
+        pool, party, units, capacity = places[0] if places else _NO_PLACE
+        claim = (key, call_id, pool, party, value, units, protected, callers, data)
+        stage = int(self.stage)  # marshal takes no subclass
+        fields = (claim, stage, self.since, self.handle, self.serial, self.deadline, self.alarm)
+        if len(places) <= 1 and capacity is None and not (replaces or self.replaced_by):
+            return marshal.dumps(fields)  # which a release without lists of pools can read
+        later = [*map(tuple, places)], replaces, self.full_pool, self.waits_in, self.replaced_by
+        return marshal.dumps(fields + later)
 
     @classmethod
     def decode(cls, encoded: bytes) -> Self:
-        claim, stage, since, handle, serial, deadline, alarm = marshal.loads(encoded)
-        return cls(Claim._make(claim), _STAGES[stage], since, handle, serial, deadline, alarm)
+        stored, stage, since, handle, serial, deadline, alarm, *later = marshal.loads(encoded)
+        key, call_id, pool, party, value, units, protected, callers, data = stored
+        if later:
+            listed, replaces, *rest = later
+            places = tuple(map(Place._make, listed))
+        else:
+            places, replaces, rest = (Place(pool, party, units),) if pool else (), "", [pool, pool]
+        claim = Claim(key, call_id, places, value, protected, callers, data, replaces)
+        return cls(claim, _STAGES[stage], since, handle, serial, deadline, alarm, *rest)
+
+    @property
+    def counted_places(self) -> tuple[Place, ...]:
+        """Those that it holds, or the one that it is waiting for."""
+        if self.stage == Stage.QUEUED:
+            return tuple(place for place in self.claim.places if place.pool == self.waits_in)
+        return () if self.stage == Stage.ASKING else self.claim.places
 
     def session(self) -> Session:
         return Session(self.claim, self.stage.state, self.since, self.handle)
@@ -110,7 +134,7 @@ class Entry:
 
 @dataclass(slots=True)
 class Totals:
-    """The totals of a pool, or of one callee's instance of it. No count is ever zero."""
+    """The totals of a pool, or of one party's instance of it. No count is ever zero."""
 
     units: int
     held: dict[str, tuple[int, int]]  # by kind: calls and units

@@ -105,39 +105,39 @@ class Tables:
         self.txn.put(key, entry.encode())
 
     def count(self, entry: Entry, sign: int) -> None:
-        """Enter a call in its pool's totals and indexes (1), or take it out of them (-1)."""
-        claim = entry.claim
-        pool = self.rules.pools.get(claim.pool)
-        if pool is None or entry.stage == Stage.ASKING:
-            return
-        kind = kind_of(claim)
-        queued = entry.stage == Stage.QUEUED
-        instance = pool.instance_for(claim.callee)
-        for each in (instance, pool.instance) if pool.per_callee else (instance,):
-            totals = self.totals(each)
-            totals.add(kind, queued, claim.units, sign)
-            if totals.held or totals.waiting:
-                self.txn.put(
-                    records.TOTALS + each,
-                    marshal.dumps((totals.units, totals.held, totals.waiting)),
-                )
-            else:
-                self.txn.delete(records.TOTALS + each)
-        if queued or pool.has_victims:
-            self._index(entry, instance, sign)
+        """Enter a call in its pools' totals and indexes (1), or take it out of them (-1)."""
+        kind, queued = kind_of(entry.claim), entry.stage == Stage.QUEUED
+        for pool, instance, units in self.counted_in(entry):
+            for each in (instance, pool.instance) if pool.divided else (instance,):
+                totals = self.totals(each)
+                totals.add(kind, queued, units, sign)
+                if totals.held or totals.waiting:
+                    self.txn.put(
+                        records.TOTALS + each,
+                        marshal.dumps((totals.units, totals.held, totals.waiting)),
+                    )
+                else:
+                    self.txn.delete(records.TOTALS + each)
+            if queued or pool.has_victims:
+                self._index(entry, instance, units, sign)
+
+    def counted_in(self, entry: Entry) -> Iterator[tuple[PoolRules, bytes, int]]:
+        """The instances in which it holds its units, or the one in which it waits for them."""
+        for name, party, units, _ in entry.counted_places:
+            if pool := self.rules.pools.get(name):
+                yield pool, pool.instance_for(party), units
 
     def mark_answered(self, entry: Entry) -> None:
-        pool = self.rules.pools.get(entry.claim.pool)
-        if pool is not None and pool.has_victims:
-            instance = pool.instance_for(entry.claim.callee)
-            self._index(entry, instance, -1)
-            entry.stage = Stage.ANSWERED
-            self._index(entry, instance, 1)
+        indexes = [each[1:] for each in self.counted_in(entry) if each[0].has_victims]
+        for instance, units in indexes:
+            self._index(entry, instance, units, -1)
         entry.stage = Stage.ANSWERED
-        if pool is not None and self.membership.phase >= Phase.JOINING:
+        for instance, units in indexes:
+            self._index(entry, instance, units, 1)
+        if self._keeps_journal(entry):
             self.txn.put(_journal_key(entry), b"", overwrite=False)
 
-    def _index(self, entry: Entry, instance: bytes, sign: int) -> None:
+    def _index(self, entry: Entry, instance: bytes, units: int, sign: int) -> None:
         claim, kind = entry.claim, kind_of(entry.claim)
         if entry.stage == Stage.QUEUED:
             index, order = records.QUEUE, NUMBER.pack(entry.serial)
@@ -148,9 +148,9 @@ class Tables:
             index, order = records.VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
         key = b"%b%b%b\0%b" % (index, instance, kind.encode(), order)
         if sign > 0:
-            self.txn.put(key, marshal.dumps((claim.units, claim.key)))
+            self.txn.put(key, marshal.dumps((units, claim.key)))
             if claim.protected:
-                indexed = (order, kind, claim.units, claim.key)
+                indexed = (order, kind, units, claim.key)
                 self.txn.put(records.PROTECTED + instance + order, marshal.dumps(indexed))
         else:
             self.txn.delete(key)
@@ -185,29 +185,34 @@ class Tables:
         for key, value in scan(self.txn, prefix):
             yield IndexedCall(key[len(prefix) :], kind, *marshal.loads(value))
 
-    def queues(self) -> list[tuple[PoolRules, bytes]]:
-        """Every pool instance in which a call waits."""
+    def queues(self) -> dict[str, set[bytes]]:
+        """By pool, the instances in which a call waits."""
         keys = {key[1:13]: marshal.loads(value)[1] for key, value in scan(self.txn, records.QUEUE)}
-        entries = ((self.find(key), instance) for instance, key in keys.items())
-        return [(self.rules.pools[e.claim.pool], instance) for e, instance in entries if e]
+        instances: dict[str, set[bytes]] = {name: set() for name in self.rules.pools}
+        for instance, key in keys.items():
+            if entry := self.find(key):
+                instances[entry.waits_in].add(instance)
+        return instances
 
     def notify(self, event: CallEvent, entry: Entry, by: tuple[str, str] = ("", "")) -> None:
+        """The notification names the entry's `full_pool`."""
         self._events += 1
         key = records.EVENT + NUMBER.pack(self.txn.id()) + NUMBER.pack(self._events)
         self.txn.put(key, marshal.dumps((event.name, entry.encode(), by)))
 
     def journal(self, entry: Entry, change: bytes = CHANGED) -> None:
-        """Have the timer tell Redis what has become of this call.
-
-        A node that is cut off keeps no journal, since it sends everything when it joins again.
-        """
-        if self.membership.phase < Phase.JOINING or entry.claim.pool not in self.rules.pools:
+        """Have the timer tell Redis what has become of this call."""
+        if not self._keeps_journal(entry):
             return
         key = _journal_key(entry)
         if not self.txn.get(key, b"").startswith(BEGUN):
-            self.txn.put(key, change + entry.claim.pool.encode())
+            self.txn.put(key, change + ",".join(entry.claim.units).encode())
         elif not self.has(entry.claim.key):
             self.txn.delete(key)  # Redis need never hear of it, so load cannot swamp the journal
+
+    def _keeps_journal(self, entry: Entry) -> bool:
+        """A node that is cut off keeps none, since it sends everything when it joins again."""
+        return self.membership.phase >= Phase.JOINING and bool(self.rules.pools_of(entry.claim))
 
     def journal_contacts(self, identities: tuple[str, ...]) -> None:
         if self.membership.phase >= Phase.JOINING:
@@ -216,5 +221,5 @@ class Tables:
 
 
 def _journal_key(entry: Entry) -> bytes:
-    """Its value is BEGUN or CHANGED and the pool; empty if the call was merely answered."""
+    """Its value is BEGUN or CHANGED and the pools; empty if the call was merely answered."""
     return records.JOURNAL + records.CALL + entry.claim.key.encode() + NUMBER.pack(entry.serial)

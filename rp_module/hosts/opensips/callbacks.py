@@ -126,8 +126,8 @@ class Callbacks:
         return self._run(script, fail_over)
 
     def rp_resumed(self, script: Script) -> int:
-        event = CallEvent(read(script, "$avp(_rp_event)") or CallEvent.TIMED_OUT)
-        return self._run(script, partial(initial_request.resume, event=event))
+        ending = read(script, "$avp(_rp_event)")
+        return self._run(script, partial(initial_request.resume, ending=ending))
 
     def rp_cancel_suspended(self, script: Script) -> int:
         """tm does not end a held request that is cancelled, so the timer wakes it."""

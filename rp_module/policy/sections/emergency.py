@@ -1,5 +1,7 @@
 """The keys `emergency`, `callbacks` and `access_numbers`: calls marked for what they are."""
 
+from dataclasses import replace
+
 from rp_module.policy.document import AccessNumberKeys, CallbackKeys, EmergencyKeys
 from rp_module.policy.faults import BadValueError, shown
 from rp_module.policy.ids import KeySet, id_key, typed_number
@@ -42,9 +44,11 @@ def compile_access_numbers(
         prefix = here.at("prefix").parsed(_number, keys.prefix)
         value = here.at("value").parsed(vocabulary.understood, keys.value)
         if prefix and value:
-            first = numbers.setdefault(prefix, AccessNumber(prefix, value, here.origin))
-            if first.value != value:
-                cause = f"the prefix {shown(keys.prefix)} has another value at {first.origin}"
+            number = AccessNumber(prefix, value, here.origin, keys.authorize, keys.strip)
+            first = numbers.setdefault(prefix, number)
+            if first != replace(number, origin=first.origin):
+                what = "another value" if first.value != value else "other options"
+                cause = f"the prefix {shown(keys.prefix)} has {what} at {first.origin}"
                 here.fault(cause, "keep one of them")
     return tuple(sorted(numbers.values(), key=lambda number: -len(number.prefix)))
 

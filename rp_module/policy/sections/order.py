@@ -1,15 +1,17 @@
 """The key `order`: one total order that keeps each namespace's own (RFC 4412 section 8)."""
 
 from collections.abc import Iterator, Mapping
+from typing import TypeVar
 
 from rp_module.policy.faults import shown
-from rp_module.policy.model import UNMARKED_RANK, Level
+from rp_module.policy.model import UNMARKED_RANK, ByRank, Level
 from rp_module.policy.place import Place
 from rp_module.policy.vocabulary import Vocabulary
 from rp_module.sip.namespaces import Namespace
 from rp_module.sip.rvalue import namespace_of
 
 _UNMARKED = "unmarked"
+_Setting = TypeVar("_Setting")
 _Tie = list[tuple[str, Place]]
 
 
@@ -31,6 +33,19 @@ def compile_order(
     if not levels and not place.faults:
         place.fault("'order' names no r-value", "list some, or remove the key")
     return levels
+
+
+def by_rank(
+    entries: Mapping[str, _Setting], what: str, vocabulary: Vocabulary, place: Place
+) -> ByRank[_Setting]:
+    """For a key that gives a setting to an r-value and all above it."""
+    settings: dict[int, _Setting] = {}
+    for text, setting in entries.items():
+        here = place.at(text)
+        value = here.parsed(vocabulary.understood, text)
+        if value and settings.setdefault(vocabulary.levels[value].rank, setting) != setting:
+            here.fault(f"{value!r} ties with a value that has another {what}", "keep one of them")
+    return tuple(sorted(settings.items(), reverse=True))
 
 
 def _ties(entries: list[list[str]], vocabulary: Vocabulary, place: Place) -> Iterator[_Tie]:

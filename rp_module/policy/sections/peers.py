@@ -58,6 +58,7 @@ def compile_peers(
             egress=_egress(keys.egress, vocabulary, here.at("egress")) if keys.egress else None,
             origin=here.origin,
             forwards_identity=keys.forwards_identity,
+            capacity=keys.capacity,
         )
         peers.append(peer)
         if not (keys.addresses or keys.tls_names or here.pruned):

@@ -1,10 +1,11 @@
 """The key `pools`."""
 
-from rp_module.policy.document import PoolKeys
+from rp_module.policy.document import PoolKeys, QueueKeys
 from rp_module.policy.faults import BadValueError, shown, suggestion
 from rp_module.policy.model import Pool, Queue
 from rp_module.policy.place import Place
 from rp_module.policy.sections.names import plain_name
+from rp_module.policy.sections.order import by_rank
 from rp_module.policy.vocabulary import Vocabulary
 
 _MEDIA_TYPES = ("audio", "video", "text", "application", "message", "image")
@@ -21,7 +22,7 @@ def _pool(name: str, keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> Po
     return Pool(
         name=name,
         capacity=keys.capacity,
-        per_callee=keys.per == "callee",
+        per=keys.per,
         cost={
             media: units
             for text, units in keys.cost.items()
@@ -33,12 +34,20 @@ def _pool(name: str, keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> Po
             for text, units in keys.limit.items()
             if (namespace := place.at("limit").at(text).parsed(vocabulary.namespace, text))
         },
-        queue=Queue(**keys.queue.model_dump(exclude_none=True)) if keys.queue else None,
+        queue=_queue(keys.queue, vocabulary, place.at("queue")) if keys.queue else None,
         preempt=keys.preempt or "never",
         cause=keys.cause,
         origin=place.origin,
         emergency=keys.emergency,
         overflow=_overflow(keys, place),
+        refuse=keys.refuse,
+    )
+
+
+def _queue(keys: QueueKeys, vocabulary: Vocabulary, place: Place) -> Queue:
+    return Queue(
+        **keys.model_dump(exclude={"timeouts"}, exclude_none=True),
+        timeouts=by_rank(keys.timeouts, "timeout", vocabulary, place.at("timeouts")),
     )
 
 
@@ -60,14 +69,8 @@ def _media_type(text: str) -> str:
 
 
 def _reserve(keys: PoolKeys, vocabulary: Vocabulary, place: Place) -> dict[int, int]:
-    reserve: dict[int, int] = {}
     for text, units in keys.reserve.items():
-        here = place.at(text)
-        if not (value := here.parsed(vocabulary.understood, text)):
-            continue
         if units > keys.capacity:
-            cause = f"{units} units are reserved for {value!r} in a pool of {keys.capacity}"
-            here.fault(cause, "reserve no more than the capacity")
-        elif reserve.setdefault(vocabulary.levels[value].rank, units) != units:
-            here.fault(f"{value!r} ties with a value that has another reserve", "keep one of them")
-    return reserve
+            cause = f"{units} units are reserved for {shown(text)} in a pool of {keys.capacity}"
+            place.at(text).fault(cause, "reserve no more than the capacity")
+    return dict(by_rank(keys.reserve, "reserve", vocabulary, place))

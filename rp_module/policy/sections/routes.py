@@ -32,11 +32,17 @@ def compile_routes(
             match=_match(keys.match, vocabulary, peer, here.at("match")) if keys.match else Match(),
             to=tuple(here.at("to").all_parsed(_next_hop, keys.to or ())),
             retarget=here.at("retarget").parsed(_target, keys.retarget),
-            pool=here.at("pool").parsed(pool, keys.pool),
+            pools=_pools(keys.pool or [], pool, here.at("pool")),
             origin=here.origin,
         )
         for keys, here in root.at("routes").each(entries)
     )
+
+
+def _pools(names: list[str], pool: Callable[[str], str], place: Place) -> tuple[str, ...]:
+    for name in {name for name in names if names.count(name) > 1}:
+        place.fault(f"the pool {shown(name)} is listed twice", "list each once")
+    return tuple(place.all_parsed(pool, names))
 
 
 def _defined_in(root: Place, section: str) -> Callable[[str], str]:
@@ -66,6 +72,7 @@ def _match(
         peers=any_of("peer", peer),
         prefixes=tuple(place.at("prefix").all_parsed(_prefix, keys.prefix or ())) or None,
         methods=any_of("method", _method),
+        carries=any_of("carries", vocabulary.namespace),
     )
 
 

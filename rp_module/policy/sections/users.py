@@ -19,7 +19,8 @@ def add_users(entries: list[UserKeys], user_table: UserTable, place: Place) -> N
         terms = grant_terms(keys, destinations, user_table.vocabulary, here)
         if key and terms and len(place.faults) == known_faults and not here.pruned:
             try:
-                user_table.add(key, user_table.grant(terms), source, here.line)
+                grant = user_table.grant(terms._replace(capacity=keys.capacity))
+                user_table.add(key, grant, source, here.line)
             except BadValueError as error:
                 here.fault(error.cause, error.remedy)
 

@@ -8,11 +8,13 @@ from typing import NamedTuple
 from rp_module.policy.faults import BadValueError, shown
 from rp_module.policy.ids import id_key
 
-_NAMES = ("id", "allow", "default", "destinations")
+_NAMES = ("id", "allow", "default", "destinations", "capacity")
 _LIST_MARKS = "[]{}\"'"  # of a list that a database or a script wrote as JSON or as an array
 _VALUE_SEPARATOR = re.compile(r"[\s,;|]+")
 # A number may contain spaces, so a space separates only where one id surely ends or starts.
 _ID_SEPARATOR = re.compile(r"[,|\n]|;(?![\w-]+=)|(?<=\*)\s|\s(?=\+|\*@|sips?:|tel:)", re.IGNORECASE)
+# A spreadsheet, or a column of type NUMERIC, may give a whole number decimals.
+_WHOLE_NUMBER = re.compile(r"([0-9]{1,9})(?:[.,]0{1,2}|\.0{4,})?")
 _BARE_NUMBERS = re.compile(r"[0-9*#]+(?:\s+[0-9*#]+)+")
 
 
@@ -20,9 +22,10 @@ class Columns(NamedTuple):
     """Where each known column stands in a row."""
 
     id: int
-    allow: int
+    allow: int | None
     default: int | None
     destinations: int | None
+    capacity: int | None
     width: int
 
 
@@ -36,7 +39,8 @@ class Table(NamedTuple):
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    return {"id", "allow"} <= {cell.strip().lower() for cell in cells}
+    names = {cell.strip().lower() for cell in cells}
+    return "id" in names and not names.isdisjoint(("allow", "capacity"))
 
 
 def find_columns(cells: Sequence[str]) -> Columns:
@@ -53,10 +57,11 @@ def find_columns(cells: Sequence[str]) -> Columns:
             )
     if not is_header(names):
         raise BadValueError(
-            f"the columns are {shown(', '.join(names))}", "name one 'id' and one 'allow'"
+            f"the columns are {shown(', '.join(names))}",
+            "name one 'id', and one 'allow' or 'capacity'",
         )
-    default, destinations = (names.index(name) if name in names else None for name in _NAMES[2:])
-    return Columns(names.index("id"), names.index("allow"), default, destinations, len(names))
+    optional = {name: names.index(name) if name in names else None for name in _NAMES[1:]}
+    return Columns(id=names.index("id"), **optional, width=len(names))
 
 
 def cell_id(cell: str) -> str:
@@ -69,6 +74,17 @@ def cell_id(cell: str) -> str:
 
 def cell_values(cell: str) -> list[str]:
     return [value for part in _VALUE_SEPARATOR.split(cell) if (value := part.strip(_LIST_MARKS))]
+
+
+def cell_capacity(cell: str) -> int | None:
+    if not (text := cell.strip()):
+        return None
+    if not (number := _WHOLE_NUMBER.fullmatch(text)):
+        raise BadValueError(
+            f"the capacity {shown(text)} is not a whole number",
+            "write its digits alone, or nothing for the pool's own capacity",
+        )
+    return int(number[1])
 
 
 def cell_ids(cell: str) -> list[str]:

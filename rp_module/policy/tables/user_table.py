@@ -3,7 +3,14 @@
 from collections.abc import Callable
 
 from rp_module.policy.faults import BadValueError, Fault, PolicyError, shown
-from rp_module.policy.tables.columns import Table, cell_id, cell_ids, cell_values, is_header
+from rp_module.policy.tables.columns import (
+    Table,
+    cell_capacity,
+    cell_id,
+    cell_ids,
+    cell_values,
+    is_header,
+)
 from rp_module.policy.user_index import GrantTerms, UserIndex, pack_entry, pack_users, unpack_entry
 from rp_module.policy.vocabulary import Vocabulary
 
@@ -45,8 +52,9 @@ class UserTable:
         if (first := self._entries.setdefault(key, entry)) != entry:
             its_grant, its_source, its_line = unpack_entry(first)
             if its_grant != grant:
+                where = f"{self._sources[its_source]}:{its_line}"
                 raise BadValueError(
-                    f"{shown(key)} has a different grant at {self._sources[its_source]}:{its_line}",
+                    f"{shown(key)} has a different grant or capacity at {where}",
                     "keep one entry, with all the values that it should have",
                 )
 
@@ -60,8 +68,8 @@ class UserTable:
 
     def _add_rows(self, table: Table, faults: list[Fault], progress: Progress | None) -> None:
         source = self.source(table.name)
-        id_at, allow_at, default_at, destinations_at, width = table.columns
-        grants: dict[tuple[str, str, str], int] = {}
+        id_at, allow_at, default_at, destinations_at, capacity_at, width = table.columns
+        grants: dict[tuple[str, str, str, str], int] = {}
         next_report = _ROWS_BETWEEN_REPORTS
         for line, row in table.rows:
             if line >= next_report:
@@ -77,9 +85,10 @@ class UserTable:
                         )
                     row = [*row, *[""] * (width - len(row))]
                 cells = (
-                    row[allow_at],
+                    "" if allow_at is None else row[allow_at],
                     "" if default_at is None else row[default_at],
                     "" if destinations_at is None else row[destinations_at],
+                    "" if capacity_at is None else row[capacity_at],
                 )
                 if not (row[id_at].strip() or "".join(cells).strip()):
                     continue
@@ -96,9 +105,9 @@ class UserTable:
                     return
                 faults.append(Fault(table.name, line, error.cause, error.remedy))
 
-    def _terms(self, allow: str, default: str, destinations: str) -> GrantTerms:
+    def _terms(self, allow: str, default: str, destinations: str, capacity: str) -> GrantTerms:
         return self.vocabulary.terms(
             map(self.vocabulary.listed, cell_values(allow)),
             map(self.vocabulary.understood, cell_values(default)),
             cell_ids(destinations),
-        )
+        )._replace(capacity=cell_capacity(capacity))

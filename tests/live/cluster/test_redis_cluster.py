@@ -18,7 +18,14 @@ from tests.unit.admission.ledger_cases import (
     story,
     wait,
 )
-from tests.unit.admission.ledger_race import PROCESSES, eventually, peak_of_race
+from tests.unit.admission.ledger_race import (
+    PROCESSES,
+    churn,
+    eventually,
+    peak_of_race,
+    run,
+    victims_in,
+)
 
 __all__ = ["nodes", "server"]
 
@@ -42,6 +49,30 @@ def test_racing_nodes_never_exceed_the_capacity(server, nodes, pair):
     openers = [lambda name=name: nodes.open(server.url, POLICY, name) for name in names]
     assert peak_of_race(openers, 500, *pair) == 2
     assert pair[0].cluster_pools() == [PoolView("trunk", 2, 0, {}, {})]
+
+
+def test_racing_nodes_with_several_pools_leave_nothing_behind(server, nodes):
+    lines = Pool("lines", 2, "caller", queue=Queue(), preempt="any")
+    policy = policy_with(Pool("trunk", 5, queue=Queue(3, 6), preempt="any"), lines)
+    pair = [nodes.start(server.url, policy, name) for name in ("east", "west")]
+
+    def work(node, name):
+        churn(nodes.open(server.url, policy, node), name, lambda number: number < 300)
+
+    victims = victims_in(run(work, [("east", "a"), ("west", "b"), ("west", "c")], *pair))
+    assert len(set(victims)) == len(victims) > 0
+    empty = [PoolView("trunk", 5, 0, {}, {}), PoolView("lines", 2, 0, {}, {})]
+    eventually(lambda: pair[0].cluster_pools() == empty, *pair)
+
+
+def test_a_victim_on_another_node_frees_all_its_places(server, nodes):
+    policy = policy_with(Pool("x", 1, preempt="any"), Pool("y", 1, queue=Queue(timeout=1e9)))
+    east, west = (nodes.start(server.url, policy, name) for name in ("east", "west"))
+    fill(east, "", pool="y x")
+    wait(west, "w", "ets.0", pool="y")
+    wait(west, "flash", "dsn.flash", pool="x")
+    assert (story(east), sorted(story(west))) == (["PREEMPTED a"], ["RESUME flash", "RESUME w"])
+    assert [pool.units for pool in east.pools()] == [0, 0]
 
 
 def test_a_freed_place_goes_to_the_highest_call_on_any_node(pair):
@@ -168,7 +199,7 @@ def test_a_node_that_restarts_counts_nothing_twice(server, nodes, pair, place, k
 
 def test_a_second_live_node_with_the_name_is_refused(server, nodes, pair):
     east, _ = pair
-    assert east.admit(claim("a"), NOW, 2 * NOW) is Admission.ADMITTED
+    assert east.admit(claim("a"), NOW, 2 * NOW).admission is Admission.ADMITTED
 
     def start_twin():
         with pytest.raises(LedgerError, match="Another live node is named 'east'"):

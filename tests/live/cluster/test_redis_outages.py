@@ -21,7 +21,7 @@ PASSWORD = "correct-horse"
 
 
 def admit(ledger, key, value="", **details):
-    return ledger.admit(claim(key, value, **details), time.time(), 2 * NOW)
+    return ledger.admit(claim(key, value, **details), time.time(), 2 * NOW).admission
 
 
 def rejoin(*ledgers):
@@ -87,7 +87,7 @@ def test_a_call_whose_deadline_passes_while_redis_is_asked_still_holds_its_place
         eventually(lambda: timer.get("a"))
         timer.poll(time.time())
         server.thaw()
-    assert admission.result() is ADMITTED
+    assert admission.result().admission is ADMITTED
     assert timer.get("a").state is CallState.RINGING
 
 

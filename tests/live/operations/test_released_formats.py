@@ -75,7 +75,7 @@ def test_its_ledger_goes_on_by_its_own_rules_and_times(state):
         assert now == pytest.approx(time.time(), abs=0.5)
         assert ledger.get("up").claim.data == b"dialog"
         assert ledger.had_emergency_call(["alice"], now)
-        assert ledger.admit(claim("x", "dsn.flash"), now, now + 9) is Admission.PREEMPT
+        assert ledger.admit(claim("x", "dsn.flash"), now, now + 9).admission is Admission.PREEMPT
         stories = [story(ledger, now + seconds) for seconds in (10, 20, 30, 100)]
         assert stories == [[], ["REMIND sos"], ["TIMED_OUT sos"], ["DUE up"]]
     assert not (state / "ledger/set-aside.mdb").exists()

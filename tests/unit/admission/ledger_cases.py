@@ -2,7 +2,7 @@
 
 from string import ascii_lowercase
 
-from rp_module.admission.ledger import Admission, Claim
+from rp_module.admission.ledger import Admission, Claim, Place
 from rp_module.policy.model import Level, Policy, Treatment
 from rp_module.sip.namespaces import REGISTERED
 
@@ -43,12 +43,16 @@ def policy_with(*pools, order=ORDER, **settings):
     )
 
 
-def claim(key, value="", units=1, pool="trunk", callee="bob", protected=False, callers=()):
-    return Claim(key, f"{key}@example.com", pool, callee, value, units, protected, callers, b"")
+def claim(
+    key, value="", units=1, pool="trunk", callee="bob", protected=False, callers=(), replaces=""
+):
+    """`pool` is names with spaces between them, or a list of places."""
+    places = [Place(name, callee, units) for name in pool.split()] if type(pool) is str else pool
+    return Claim(key, f"{key}@example.com", tuple(places), value, protected, callers, b"", replaces)
 
 
 def admit(ledger, key, value="", **details):
-    return ledger.admit(claim(key, value, **details), NOW, LATER)
+    return ledger.admit(claim(key, value, **details), NOW, LATER).admission
 
 
 def fill(ledger, *values, **details):

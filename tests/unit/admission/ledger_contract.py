@@ -2,7 +2,7 @@
 
 import pytest
 
-from rp_module.admission.ledger import Admission, PoolView, Session
+from rp_module.admission.ledger import Admission, Place, PoolView, Session
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.policy.model import Callbacks, Pool, Queue, SessionTimers
 from tests.unit.admission.ledger_cases import (
@@ -24,6 +24,10 @@ OVERRIDE = "drsn.flash-override-override"
 
 # Without a value, as where esnet is not listed, and with one.
 emergency_values = pytest.mark.parametrize("value", ["", "esnet.1"])
+
+
+def held(ledger):
+    return [pool.units for pool in ledger.cluster_pools()]
 
 
 class LedgerContract:
@@ -65,7 +69,7 @@ class LedgerContract:
         assert admissions == [FULL, ADMITTED, FULL, ADMITTED, FULL]
 
     def test_each_callee_has_a_pool_of_its_own(self, trunk):
-        ledger = trunk(1, per_callee=True)
+        ledger = trunk(1, per="callee")
         callees = ["bob", "é" * 5000, "bob"]
         admissions = [admit(ledger, str(n), callee=callee) for n, callee in enumerate(callees)]
         assert admissions == [ADMITTED, ADMITTED, FULL]
@@ -74,10 +78,10 @@ class LedgerContract:
     def test_resizing_is_refused_without_harm_and_frees_units(self, trunk):
         ledger = trunk(4, queue=Queue())
         fill(ledger, "")
-        assert not ledger.resize("a", 5, NOW)
-        assert ledger.resize("a", 4, NOW)
+        assert not ledger.resize("a", {"trunk": 5}, NOW)
+        assert ledger.resize("a", {"trunk": 4}, NOW)
         wait(ledger, "w", "ets.0")
-        assert ledger.resize("a", 1, NOW)
+        assert ledger.resize("a", {"trunk": 1}, NOW)
         assert story(ledger) == ["RESUME w"]
 
     def test_places_go_by_rank_then_by_arrival_across_a_tie(self, trunk):
@@ -162,7 +166,7 @@ class LedgerContract:
         wait(ledger, "w", "esnet.1")
         wait(ledger, "sos", "", protected=True)
         assert ledger.cluster_pools()[0].waiting == {"esnet.1": 1, "": 1}
-        assert ledger.admit(claim("x", "dsn.flash"), NOW, LATER, may_wait=False) is FULL
+        assert ledger.admit(claim("x", "dsn.flash"), NOW, LATER, may_wait=False).admission is FULL
         ledger.release("a", NOW)
         assert story(ledger) == ["RESUME sos"]
         assert admit(ledger, "y", OVERRIDE) is FULL
@@ -176,7 +180,7 @@ class LedgerContract:
             wait(ledger, f"over-{victim}", "dsn.flash")
             preempted, resumed = events(ledger)
             assert (preempted.session.claim.key, resumed.event) == (victim, CallEvent.RESUME)
-            assert preempted[2:] == (f"over-{victim}@example.com", "dsn.flash")
+            assert preempted[2:] == ("trunk", f"over-{victim}@example.com", "dsn.flash")
 
     @pytest.mark.parametrize(
         ("holder", "arrival", "preempt", "admission"),
@@ -275,10 +279,14 @@ class LedgerContract:
         fill(ledger, "")
         admit(ledger, "sos", protected=True)
         sizes = [("a", 2), ("sos", 5), ("sos", 4)]
-        assert [ledger.resize(key, units, NOW) for key, units in sizes] == [False, False, True]
+        assert [ledger.resize(key, {"trunk": units}, NOW) for key, units in sizes] == [
+            False,
+            False,
+            True,
+        ]
 
     def test_each_callee_has_an_overflow_of_its_own(self, trunk):
-        ledger = trunk(0, per_callee=True, emergency="overflow", overflow=1)
+        ledger = trunk(0, per="callee", emergency="overflow", overflow=1)
         callees = enumerate(["bob", "carol", "bob"])
         admissions = [admit(ledger, str(n), callee=name, protected=True) for n, name in callees]
         assert admissions == [ADMITTED, ADMITTED, FULL]
@@ -361,7 +369,7 @@ class LedgerContract:
         wait(ledger, "w", "ets.0", callee="carol")
         ledger.use(policy_with(generation=1))
         assert story(ledger) == ["RESUME w"]
-        ledger.use(policy_with(Pool("trunk", 1, per_callee=True), generation=2))
+        ledger.use(policy_with(Pool("trunk", 1, per="callee"), generation=2))
         assert story(ledger) == []
         admissions = [admit(ledger, name, callee=name) for name in ("bob", "carol", "dave")]
         assert admissions == [FULL, FULL, ADMITTED]
@@ -387,6 +395,136 @@ class LedgerContract:
             ("trunk", "bob", "w@example.com", "ets.0", 1, CallState.WAITING),
         }
         assert len(ledger.holders(1)) == 1
+
+    @pytest.fixture
+    def pools(self, open_with):
+        """Pools x, y and z, of these capacities and with the same keys."""
+
+        def opened(*capacities, **keys):
+            sized = zip("xyz", capacities, strict=False)
+            return open_with(policy_with(*(Pool(name, size, **keys) for name, size in sized)))
+
+        return opened
+
+    def test_a_call_gets_all_its_places_or_none_and_the_first_full_pool_is_named(self, pools):
+        ledger = pools(2, 1, 1)
+        fill(ledger, "", pool="y z")
+        assert ledger.admit(claim("b", pool="x z y"), NOW, LATER) == (FULL, "z")
+        assert held(ledger) == [0, 1, 1]
+        ledger.release("a", NOW)
+        assert admit(ledger, "b", pool="x z y") is ADMITTED
+        assert [(holder.pool, holder.call_id[0]) for holder in ledger.holders(9)] == [
+            (pool, "b") for pool in "xyz"
+        ]
+
+    def test_a_waiting_call_holds_nothing_and_follows_the_pool_that_is_full(self, pools):
+        ledger = pools(1, 1, queue=Queue())
+        fill(ledger, "", pool="x")
+        wait(ledger, "w", "ets.2", pool="x y")
+        assert admit(ledger, "b", pool="y") is ADMITTED
+        wait(ledger, "younger", "ets.2", pool="y")
+        wait(ledger, "behind", "ets.2", pool="x")
+        ledger.release("a", NOW)
+        assert story(ledger) == ["RESUME behind"]
+        assert [pool.waiting for pool in ledger.cluster_pools()] == [{}, {"ets.2": 2}]
+        ledger.release("behind", NOW)
+        ledger.release("b", NOW)
+        assert story(ledger) == ["RESUME w"]
+        assert held(ledger) == [1, 1]
+
+    def test_places_freed_together_go_to_the_highest_call_that_needs_them(self, pools):
+        ledger = pools(1, 1, queue=Queue())
+        fill(ledger, "", pool="x y")
+        wait(ledger, "low", "ets.2", pool="x")
+        wait(ledger, "high", "ets.0", pool="y x")
+        ledger.release("a", NOW)
+        assert story(ledger) == ["RESUME high"]
+
+    def test_a_call_waits_or_preempts_only_if_every_full_pool_lets_it(self, open_with):
+        lenient = Pool("x", 1, queue=Queue(), preempt="any")
+        ledger = open_with(policy_with(lenient, Pool("y", 1)))
+        fill(ledger, "", pool="x y")
+        for value in ("ets.0", "dsn.flash"):
+            assert wait(ledger, value, value, pool="x y") is FULL
+        assert [(each.event.name, each.pool) for each in events(ledger)] == [("REFUSED", "x")] * 2
+
+    def test_one_victim_that_makes_room_in_two_pools_spares_two_others(self, pools):
+        ledger = pools(2, 2, 1, preempt="any")
+        admit(ledger, "both", "dsn.priority", pool="z y x")
+        for pool in "xy":
+            admit(ledger, pool, pool=pool)
+        wait(ledger, "flash", "dsn.flash", pool="x y")
+        preempted, _ = events(ledger)
+        assert (preempted.session.claim.key, preempted.pool) == ("both", "x")
+        assert held(ledger) == [2, 2, 0]
+
+    def test_a_shortage_too_large_to_search_is_still_made_up(self, pools):
+        ledger = pools(40, 40, preempt="any")
+        for number in range(40):
+            admit(ledger, str(number), pool="x y")
+        wait(ledger, "wide", "dsn.flash", pool="x y", units=30)
+        assert story(ledger) == [*(f"PREEMPTED {n}" for n in range(39, 9, -1)), "RESUME wide"]
+
+    def test_a_call_grows_in_all_its_pools_or_in_none(self, pools):
+        ledger = pools(4, 2)
+        fill(ledger, "", pool="x y")
+        assert not ledger.resize("a", {"x": 4, "y": 3}, NOW)
+        assert held(ledger) == [1, 1]
+        assert ledger.resize("a", {"x": 4}, NOW)
+        assert held(ledger) == [4, 1]
+
+    def test_a_party_has_its_own_capacity_less_the_reserve(self, pools):
+        ledger = pools(2, per="caller", reserve={RANK["ets.2"]: 1})
+        places = [Place("x", "large", 1, 3)] * 3 + [Place("x", "other")] * 2
+        admissions = [admit(ledger, str(n), pool=[place]) for n, place in enumerate(places)]
+        assert admissions == [ADMITTED, ADMITTED, FULL, ADMITTED, FULL]
+        assert admit(ledger, "ets", "ets.2", pool=places[:1]) is ADMITTED
+        assert admit(ledger, "barred", "ets.2", pool=[Place("x", "barred", 1, 0)]) is FULL
+
+    @pytest.mark.parametrize(("ends", "stays"), ["ab", "ba"])
+    def test_a_replacer_and_the_replaced_call_leave_one_place_taken(self, pools, ends, stays):
+        ledger = pools(1, 1, queue=Queue())
+        fill(ledger, "", pool="x y")
+        wait(ledger, "w", "ets.0", pool="x")
+        assert admit(ledger, "b", pool="x y", replaces="a") is ADMITTED
+        assert [admit(ledger, "c", pool="x y", replaces=key) for key in "ab"] == [FULL, FULL]
+        ledger.release(ends, NOW)
+        assert (story(ledger), held(ledger)) == ([], [1, 1])
+        assert admit(ledger, "c", pool="x y", replaces=stays) is ADMITTED
+
+    def test_a_replacer_needs_room_for_whatever_the_replaced_call_does_not_hold(self, pools):
+        ledger = pools(2, 1, per="callee", queue=Queue(), preempt="any")
+        fill(ledger, "", pool="x")
+        admit(ledger, "other", pool="y")
+        admit(ledger, "carol", pool="x", callee="carol", units=2)
+        wait(ledger, "w", "ets.2", pool="y")
+        for details in (
+            {"pool": "x y"},
+            {"pool": "x", "units": 3},
+            {"pool": "x", "callee": "carol"},
+        ):
+            assert admit(ledger, "b", replaces="a", **details) is FULL
+        for key in ("w", "gone", "b"):
+            assert admit(ledger, "b", pool="y", replaces=key) is FULL
+        assert wait(ledger, "b", "esnet.1", pool="x", units=2, replaces="a") is ADMITTED
+
+    def test_a_rank_and_those_above_it_have_their_own_wait(self, trunk):
+        ledger = trunk(1, queue=Queue(timeout=5, repeat=99, timeouts=((RANK["ets.0"], 50),)))
+        fill(ledger, "")
+        for value in ("ets.2", "wps.0", "esnet.1"):
+            wait(ledger, value, value)
+        stories = [sorted(story(ledger, NOW + seconds)) for seconds in (5, 49, 50)]
+        assert stories == [["TIMED_OUT ets.2"], [], ["TIMED_OUT esnet.1", "TIMED_OUT wps.0"]]
+
+    def test_a_waiting_call_outlives_one_of_its_pools(self, pools):
+        ledger = pools(1, 1, queue=Queue())
+        fill(ledger, "", pool="x y")
+        wait(ledger, "w", "ets.0", pool="x y")
+        ledger.use(policy_with(Pool("y", 1, queue=Queue()), generation=1))
+        assert story(ledger) == []
+        ledger.release("a", NOW)
+        assert story(ledger) == ["RESUME w"]
+        assert held(ledger) == [1]
 
     def test_the_callback_window_opens_with_the_call_and_runs_from_its_end(self, open_with):
         ledger = open_with(policy_with(callbacks=Callbacks(window=60)))

@@ -1,8 +1,9 @@
-"""A ledger beside a model of it that is made of two lists and brute force."""
+"""A ledger beside a model of it that is made of lists and brute force."""
 
 from collections import Counter
 from dataclasses import replace
 from itertools import combinations, count, product
+from typing import NamedTuple
 
 from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
@@ -15,13 +16,25 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from rp_module.admission.ledger import Admission
+from rp_module.admission.ledger import Admission, Claim, Place
 from rp_module.calls.states import CallState
 from rp_module.policy.model import Pool, Queue, SessionTimers
-from tests.unit.admission.ledger_cases import NOW, ORDER, VALUES, claim, policy_with, story
+from tests.unit.admission.ledger_cases import NOW, ORDER, VALUES, policy_with, story
 
 FOREVER = 1e9
 TIMEOUT = 1000
+PREEMPTING = ("dsn", "drsn", "q735")
+NAMES = ("trunk", "peers", "customers")
+OWN_CAPACITY = {"bob": None, "carol": None, "dave": 3}
+
+
+class Share(NamedTuple):
+    """A call as one of its pools sees it."""
+
+    key: str
+    value: str
+    protected: bool
+    units: int
 
 
 def namespace(call):
@@ -32,24 +45,28 @@ def units(calls):
     return sum(call.units for call in calls)
 
 
-class Model:
-    """One instance of a pool. Both lists are in order of arrival."""
+class Instance:
+    """A pool, or one party's instance of it, as the model's calls fill it now."""
 
-    def __init__(self, machine):
-        self.machine = machine
-        self.held, self.waiting = [], []
+    def __init__(self, model, place):
+        self.model, self.rank = model, model.rank
+        self.pool = model.policy.pools[place.pool]
+        self.party = place.party
+        self.capacity = self.pool.capacity if place.capacity is None else place.capacity
+        self.held = self.shares(model.held)
+        self.waiting = self.shares(c for c in model.waiting if model.queue[c.key] == place.pool)
 
-    @property
-    def pool(self):
-        return self.machine.policy.pools["trunk"]
-
-    def rank(self, call):
-        policy = self.machine.policy
-        return policy.levels[call.value].rank if call.value else policy.top_rank * call.protected
+    def shares(self, calls):
+        return [
+            Share(call.key, call.value, call.protected, place.units)
+            for call in calls
+            for place in call.places
+            if (place.pool, place.party) == (self.pool.name, self.party)
+        ]
 
     def ceiling(self, call):
         kept = [n for rank, n in self.pool.reserve.items() if rank > self.rank(call)]
-        return self.pool.capacity - max(kept, default=0)
+        return self.capacity - max(kept, default=0)
 
     def within_limit(self, call, held):
         own = [other for other in held if namespace(other) == namespace(call)]
@@ -59,7 +76,7 @@ class Model:
         return units([*held, call]) <= self.ceiling(call) and self.within_limit(call, held)
 
     def line(self):
-        return sorted(self.waiting, key=lambda call: -self.rank(call))
+        return sorted(self.waiting, key=self.model.turn)
 
     def is_stuck_on_its_limit(self, call):
         ahead = self.line()[: self.line().index(call) + 1]
@@ -69,14 +86,14 @@ class Model:
 
     def must_yield(self, call):
         return any(
-            self.rank(other) >= self.rank(call)
+            self.model.turn(other) < self.model.turn(call)
             and (namespace(other) == namespace(call) or not self.is_stuck_on_its_limit(other))
             for other in self.waiting
         )
 
     def overflows(self, call, held):
         allowed = call.protected and self.pool.emergency == "overflow"
-        return allowed and units([*held, call]) <= self.pool.capacity + self.pool.overflow
+        return allowed and units([*held, call]) <= self.capacity + self.pool.overflow
 
     def is_hopeless(self, call):
         return not self.fits(call, []) and not self.overflows(call, [])
@@ -85,73 +102,131 @@ class Model:
         in_turn = self.fits(call, self.held) and not self.must_yield(call)
         return in_turn or self.overflows(call, self.held)
 
-    def schedule(self, call):
-        if self.has_room(call):
-            return Admission.ADMITTED, []
-        if self.is_hopeless(call):
-            return Admission.FULL, []
-        if call.protected and self.pool.emergency == "preempt":
-            lower = [other for other in self.held if self.rank(other) < self.rank(call)]
-            if victims := self.victims(call, lower):
-                return Admission.PREEMPT, victims
-        if namespace(call) in ("dsn", "drsn", "q735"):
-            victims = self.victims(call, [o for o in self.held if self.may_preempt(call, o)])
-            return (Admission.PREEMPT if victims else Admission.FULL), victims
+    def place_in_queue(self, call):
         equals = [other for other in self.waiting if self.rank(other) == self.rank(call)]
-        if not (call.value or call.protected) or len(equals) >= self.pool.queue.length:
+        if len(equals) >= self.pool.queue.length:
             return Admission.FULL, []
         if len(self.waiting) < self.pool.queue.total:
             return Admission.QUEUE, []
-        last = self.line()[-1]
-        return (
-            (Admission.QUEUE, [last]) if self.rank(last) < self.rank(call) else (Admission.FULL, [])
-        )
+        if self.rank(last := self.line()[-1]) < self.rank(call):
+            return Admission.QUEUE, [last.key]
+        return Admission.FULL, []
 
     def may_preempt(self, call, other):
         domains = {"any": [namespace(other)], "same-namespace": ["", namespace(call)], "never": []}
-        outranks = self.rank(call) > self.rank(other) or call.value == other.value == ORDER[-1]
-        return outranks and namespace(other) in domains[self.pool.preempt]
+        outranks = self.rank(call) > self.rank(other)
+        as_emergency = outranks and call.protected and self.pool.emergency == "preempt"
+        by_its_value = (
+            namespace(call) in PREEMPTING
+            and (outranks or call.value == other.value == ORDER[-1])
+            and namespace(other) in domains[self.pool.preempt]
+        )
+        return not other.protected and (as_emergency or by_its_value)
 
-    def victims(self, call, candidates):
-        """Of all sets that make room, the one that spares the most deserving calls."""
-        answered, since = self.machine.answered, self.machine.since
+    def has_room_without(self, keys, call):
+        victims = [o for o in self.held if o.key in keys and self.may_preempt(call, o)]
+        rest = [other for other in self.held if other not in victims]
+        own = [other for other in victims if namespace(other) == namespace(call)]
+        may_exceed = self.pool.emergency == "overflow"
+        total = units([*rest, call])
+        swaps = units(victims) >= call.units and (may_exceed or total <= self.capacity)
+        takes_free_units = total <= self.ceiling(call) and not self.must_yield(call)
+        keeps_limit = self.within_limit(call, rest) or (may_exceed and units(own) >= call.units)
+        return (swaps or takes_free_units) and keeps_limit
 
-        def merit(other):
-            return self.rank(other), other.key in answered, -since[other.key]
-
-        def makes_room(victims):
-            rest = [other for other in self.held if other not in victims]
-            own = [other for other in victims if namespace(other) == namespace(call)]
-            may_exceed = self.pool.emergency == "overflow"
-            total = units([*rest, call])
-            swaps = units(victims) >= call.units and (may_exceed or total <= self.pool.capacity)
-            takes_free_units = total <= self.ceiling(call) and not self.must_yield(call)
-            keeps_limit = self.within_limit(call, rest) or (may_exceed and units(own) >= call.units)
-            return (swaps or takes_free_units) and keeps_limit
-
-        prey = sorted((o for o in candidates if not o.protected), key=merit, reverse=True)
-        sets = [s for size in range(len(prey)) for s in combinations(prey, size + 1)]
-        return min(filter(makes_room, sets), key=lambda s: list(map(merit, s)), default=[])[::-1]
-
-    def resume(self, call):
-        self.waiting.remove(call)
-        self.held.append(call)
-        return [f"RESUME {call.key}", *self.promote()]
-
-    def promote(self):
+    def next_in_line(self):
         for call in self.line():
             if self.overflows(call, self.held):
-                return self.resume(call)
+                return call
         for call in self.line():
-            is_head = call == next(other for other in self.waiting if other.value == call.value)
+            is_head = call == next(other for other in self.line() if other.value == call.value)
             if is_head and self.is_hopeless(call):
-                self.waiting.remove(call)
-                return [f"REFUSED {call.key}", *self.promote()]
+                return call
             if not self.is_stuck_on_its_limit(call):
-                if not self.fits(call, self.held):
-                    break
-                return self.resume(call)
-        return []
+                return call if self.fits(call, self.held) else None
+        return None
+
+
+class Model:
+    """The calls that hold places and those that wait, with the pool in which each waits."""
+
+    def __init__(self, policy):
+        self.policy = policy
+        self.held, self.waiting = [], []
+        self.queue, self.since, self.answered = {}, {}, set()
+
+    def rank(self, call):
+        policy = self.policy
+        return policy.levels[call.value].rank if call.value else policy.top_rank * call.protected
+
+    def turn(self, call):
+        return -self.rank(call), self.since[call.key]
+
+    def needs(self, call):
+        instances = [Instance(self, place) for place in call.places]
+        return [(instance, *instance.shares([call])) for instance in instances]
+
+    def remove(self, key):
+        (call,) = (call for call in self.held + self.waiting if call.key == key)
+        (self.held if call in self.held else self.waiting).remove(call)
+        return call
+
+    def schedule(self, call):
+        """The admission, the first full pool, and the keys of those who must go."""
+        full = [(here, share) for here, share in self.needs(call) if not here.has_room(share)]
+        if not full:
+            return Admission.ADMITTED, "", []
+        first, its_share = full[0]
+        admission, displaced = Admission.FULL, []
+        if not any(here.is_hopeless(share) for here, share in full):
+            if displaced := self.victims(call, full):
+                admission = Admission.PREEMPT
+            elif namespace(call) not in PREEMPTING and (call.value or call.protected):
+                admission, displaced = first.place_in_queue(its_share)
+        return admission, first.pool.name, displaced
+
+    def victims(self, call, full):
+        """Of all sets that make room, the one that spares the most deserving calls. For a call
+        with several pools, of the smallest sets."""
+
+        def merit(other):
+            return self.rank(other), other.key in self.answered, -self.since[other.key]
+
+        def cost(victims):
+            return len(victims) * (len(call.places) > 1), list(map(merit, victims))
+
+        def makes_room(victims):
+            keys = {victim.key for victim in victims}
+            return all(here.has_room_without(keys, share) for here, share in full)
+
+        prey = {o.key: o for here, share in full for o in here.held if here.may_preempt(share, o)}
+        ranked = sorted(prey.values(), key=merit, reverse=True)
+        sets = [s for size in range(len(ranked)) for s in combinations(ranked, size + 1)]
+        return [victim.key for victim in min(filter(makes_room, sets), key=cost, default=[])[::-1]]
+
+    def promote(self, pools):
+        """The highest call first, of those in these pools and in any to which one moves."""
+        told, looked_at = (
+            [],
+            {(p.pool, p.party) for c in self.waiting for p in c.places if p.pool in pools},
+        )
+        while True:
+            places = {p for c in self.waiting for p in c.places if (p.pool, p.party) in looked_at}
+            heads = filter(None, (Instance(self, place).next_in_line() for place in places))
+            if not (head := min(heads, key=self.turn, default=None)):
+                return told
+            call = self.remove(head.key)
+            needs = self.needs(call)
+            elsewhere = [each for each in needs if each[0].pool.name != self.queue[call.key]]
+            if any(here.is_hopeless(share) for here, share in needs):
+                told.append(f"REFUSED {call.key}")
+            elif full := [here for here, share in elsewhere if not here.has_room(share)]:
+                self.waiting.append(call)
+                self.queue[call.key] = full[0].pool.name
+                looked_at.add((full[0].pool.name, full[0].party))
+            else:
+                self.held.append(call)
+                told.append(f"RESUME {call.key}")
 
 
 def pool_with(*arguments, emergency, **keys):
@@ -160,7 +235,7 @@ def pool_with(*arguments, emergency, **keys):
 
 pools = st.builds(
     pool_with,
-    st.just("trunk"),
+    st.just(""),
     st.integers(2, 6),
     reserve=st.dictionaries(st.integers(1, 6), st.integers(1, 2), max_size=2),
     limit=st.dictionaries(st.sampled_from(["wps", "ets", "dsn"]), st.integers(1, 3), max_size=2),
@@ -180,11 +255,17 @@ pools = st.builds(
 )
 arrivals = st.tuples(
     st.sampled_from(["", "", "ets.2", "wps.2", *VALUES]),
-    st.sampled_from([1, 1, 1, 2, 3]),
+    st.lists(st.sampled_from([1, 1, 1, 2, 3]), min_size=3, max_size=3),  # units in each pool
     st.sampled_from([False, False, True]),
-    st.sampled_from(["bob", "bob", "carol"]),
+    st.sampled_from(["bob", "bob", "carol", "dave"]),
+    st.sampled_from([(0,), (1,), (0, 1), (1, 0), (2, 0), (0, 1, 2), (2, 1, 0)]),  # its pools
 )
+three_pools = st.lists(pools, min_size=3, max_size=3)
 choice = st.integers(0, 50)
+
+
+def pick(number, calls):
+    return calls[number % len(calls)]
 
 
 class LedgerMachine(RuleBasedStateMachine):
@@ -194,115 +275,125 @@ class LedgerMachine(RuleBasedStateMachine):
         self.ledger = None
         self.now = NOW
         self.numbers = count(1)
-        self.since, self.answered = {}, set()
-        self.models = {"bob": Model(self), "carol": Model(self)}
 
     def teardown(self):
         if self.ledger:
             self.ledger.close()
 
-    def expect(self, told):
-        promoted = [line for model in self.models.values() for line in model.promote()]
+    def expect(self, told, *turns):
+        """`turns` are the groups of pools whose queues are served, one group after another."""
+        promoted = [line for pools in turns or [NAMES] for line in self.model.promote(pools)]
         heard = story(self.ledger, self.now)
         assert sorted(heard) == sorted(told + promoted)
         assert [line for line in heard if line in told] == told
 
     def next_moment(self):
         """Later than the last arrival, but before any waiting call's time is up."""
-        ends = [self.since[call.key] + TIMEOUT for _, call in self.calls("waiting")]
+        ends = [self.model.since[call.key] + TIMEOUT for call in self.model.waiting]
         return min([self.now + 1, *((self.now * 15 + end) / 16 for end in ends)])
 
-    def calls(self, *lists):
-        models = self.models.values()
-        return [(m, c) for m in models for name in lists for c in getattr(m, name)]
+    def policy_of(self, pools, **settings):
+        named = zip(pools, NAMES, self.per, strict=False)
+        pools = (replace(pool, name=name, per=per) for pool, name, per in named)
+        return policy_with(*pools, sessions=SessionTimers(ring_timeout=FOREVER), **settings)
 
-    def pick(self, number, *lists):
-        calls = self.calls(*lists)
-        return calls[number % len(calls)]
+    def place(self, number, party, units):
+        name, per = NAMES[number], self.per[number]
+        return Place(name, party, units, OWN_CAPACITY[party]) if per else Place(name, "", units)
 
-    @initialize(pool=pools, per_callee=st.booleans())
-    def start(self, pool, per_callee):
-        timers = SessionTimers(ring_timeout=FOREVER)
-        self.policy = policy_with(replace(pool, per_callee=per_callee), sessions=timers)
-        self.ledger = self.open_with(self.policy)
+    @initialize(
+        pools=three_pools, per=st.lists(st.sampled_from([None, "caller"]), min_size=1, max_size=3)
+    )
+    def start(self, pools, per):
+        self.per = per
+        self.model = Model(self.policy_of(pools))
+        self.ledger = self.open_with(self.model.policy)
 
     @rule(burst=st.lists(arrivals, min_size=1, max_size=5))
     def arrive(self, burst):
-        for value, cost, protected, callee in burst:
-            call = claim(f"k{next(self.numbers)}", value, cost, callee=callee, protected=protected)
-            self.since[call.key] = self.now = self.next_moment()
-            model = self.models[callee if self.policy.pools["trunk"].per_callee else "bob"]
-            admission, displaced = model.schedule(call)
-            assert self.ledger.admit(call, self.now, NOW + FOREVER) is admission
+        model = self.model
+        for value, costs, protected, party, route in burst:
+            numbers = dict.fromkeys(number % len(self.per) for number in route)
+            places = tuple(self.place(number, party, costs[number]) for number in numbers)
+            key = f"k{next(self.numbers)}"
+            call = Claim(key, key, places, value, protected, (), b"")
+            model.since[key] = self.now = self.next_moment()
+            admission, full_pool, displaced = model.schedule(call)
+            assert self.ledger.admit(call, self.now, NOW + FOREVER) == (admission, full_pool)
+            for loser in displaced:
+                model.remove(loser)
             told = []
             if admission is Admission.QUEUE:
-                model.waiting = [
-                    other for other in [*model.waiting, call] if other not in displaced
-                ]
-                told = [f"TIMED_OUT {loser.key}" for loser in displaced]
+                model.waiting.append(call)
+                model.queue[key] = full_pool
+                told = [f"TIMED_OUT {loser}" for loser in displaced]
             elif admission is not Admission.FULL:
-                model.held = [other for other in [*model.held, call] if other not in displaced]
+                model.held.append(call)
             if admission is Admission.PREEMPT:
-                told = [*(f"PREEMPTED {loser.key}" for loser in displaced), f"RESUME {call.key}"]
+                told = [*(f"PREEMPTED {loser}" for loser in displaced), f"RESUME {key}"]
             if admission in (Admission.QUEUE, Admission.PREEMPT):
-                assert self.ledger.wait(call, call.key, self.now) is admission
+                assert self.ledger.wait(call, key, self.now) is admission
             self.expect(told)
 
-    @precondition(lambda self: self.calls("held"))
+    @precondition(lambda self: self.model.held)
     @rule(number=choice)
     def answer(self, number):
-        _, call = self.pick(number, "held")
-        self.answered.add(call.key)
+        call = pick(number, self.model.held)
+        self.model.answered.add(call.key)
         assert self.ledger.update(call.key, None, answered=True)
         self.expect([])
 
-    @precondition(lambda self: self.calls("held"))
+    @precondition(lambda self: self.model.held)
     @rule(number=choice, size=st.integers(1, 4))
     def resize(self, number, size):
-        model, call = self.pick(number, "held")
-        fits = size <= call.units or model.has_room(call._replace(units=size - call.units))
-        assert self.ledger.resize(call.key, size, self.now) == fits
+        model, call = self.model, pick(number, self.model.held)
+        since, model.since[call.key] = model.since[call.key], NOW + FOREVER  # behind all who wait
+        fits = all(
+            size <= share.units or here.has_room(share._replace(units=size - share.units))
+            for here, share in model.needs(call)
+        )
+        model.since[call.key] = since
+        assert self.ledger.resize(call.key, dict.fromkeys(call.units, size), self.now) == fits
         if fits:
-            model.held[model.held.index(call)] = call._replace(units=size)
+            places = tuple(place._replace(units=size) for place in call.places)
+            model.held[model.held.index(call)] = call._replace(places=places)
         self.expect([])
 
-    @precondition(lambda self: self.calls("held", "waiting"))
+    @precondition(lambda self: self.model.held or self.model.waiting)
     @rule(number=choice)
     def hang_up(self, number):
-        model, call = self.pick(number, "held", "waiting")
-        (model.held if call in model.held else model.waiting).remove(call)
+        call = self.model.remove(pick(number, self.model.held + self.model.waiting).key)
         assert self.ledger.release(call.key, self.now).claim == call
         self.expect([])
 
-    @precondition(lambda self: self.calls("waiting"))
+    @precondition(lambda self: self.model.waiting)
     @rule()
     def outwait_the_oldest(self):
-        model, call = min(self.calls("waiting"), key=lambda both: self.since[both[1].key])
-        self.now = self.since[call.key] + TIMEOUT
-        model.waiting.remove(call)
-        self.expect([f"TIMED_OUT {call.key}"])
+        key = min((call.key for call in self.model.waiting), key=self.model.since.get)
+        self.now = self.model.since[key] + TIMEOUT
+        self.model.remove(key)
+        self.expect([f"TIMED_OUT {key}"])
 
-    @rule(pool=pools, order=st.permutations(ORDER))
-    def reload(self, pool, order):
-        old = self.policy
-        pool = replace(pool, per_callee=old.pools["trunk"].per_callee)
-        self.policy = policy_with(
-            pool, order=order, sessions=old.sessions, generation=old.generation + 1
-        )
-        self.ledger.use(self.policy)
+    @rule(pools=three_pools, order=st.permutations(ORDER))
+    def reload(self, pools, order):
+        old = self.model.policy
+        self.model.policy = self.policy_of(pools, order=order, generation=old.generation + 1)
+        self.ledger.use(self.model.policy)
         self.ledger.use(old)
-        self.expect([])
+        self.expect([], *([name] for name in NAMES))
 
     @invariant()
     def agrees(self):
-        held, waiting = ([call for _, call in self.calls(name)] for name in ("held", "waiting"))
-        (view,) = self.ledger.pools()
-        assert self.ledger.cluster_pools() == [view]
-        assert view.units == units(held)
-        assert view.sessions == Counter(call.value for call in held)
-        assert view.waiting == Counter(call.value for call in waiting)
-        assert all(self.ledger.get(call.key).state is CallState.WAITING for call in waiting)
-        assert all(self.ledger.get(call.key).state is not CallState.WAITING for call in held)
+        model, views = self.model, self.ledger.cluster_pools()
+        for view, own in zip(views, self.ledger.pools(), strict=True):
+            held = [call for call in model.held if view.name in call.units]
+            waiting = [call for call in model.waiting if model.queue[call.key] == view.name]
+            assert view.units == own.units == sum(call.units[view.name] for call in held)
+            assert view.sessions == own.sessions == Counter(call.value for call in held)
+            assert view.waiting == Counter(call.value for call in waiting)
+        assert sum(sum(own.waiting.values()) for own in self.ledger.pools()) == len(model.waiting)
+        assert all(self.ledger.get(call.key).state is CallState.WAITING for call in model.waiting)
+        assert all(self.ledger.get(call.key).state is not CallState.WAITING for call in model.held)
 
 
 def compare_with_model(open_with, examples):

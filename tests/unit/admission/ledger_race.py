@@ -1,4 +1,4 @@
-"""Processes that race for one small pool, and an independent count of the places they hold."""
+"""Processes that race for small pools, and an independent count of the places they hold."""
 
 import multiprocessing
 import random
@@ -44,7 +44,10 @@ def peak_of_race(openers, calls, *ledgers):
         ledger, mine = open_own(), []
         start.wait()
         for key in (f"{number}-{n}" for n in range(calls)):
-            admitted = ledger.admit(claim(key), time.time(), time.time() + 99) is Admission.ADMITTED
+            admitted = (
+                ledger.admit(claim(key), time.time(), time.time() + 99).admission
+                is Admission.ADMITTED
+            )
             if admitted:
                 mine.append(key)
                 with gauge:
@@ -69,12 +72,14 @@ def churn(ledger, name, keep_going):
     number = 0
     while keep_going(number := number + 1):
         now = time.time()
-        call = claim(f"{name}-{number}", dice.choice(["", *VALUES]), dice.choice([1, 1, 2]))
-        if ledger.admit(call, now, now + 99) in (Admission.QUEUE, Admission.PREEMPT):
+        value, units = dice.choice(["", *VALUES]), dice.choice([1, 1, 2])
+        pools = dice.choice(["trunk", "trunk lines", "lines trunk"])
+        call = claim(f"{name}-{number}", value, units, pools, dice.choice("ab"))
+        if ledger.admit(call, now, now + 99).admission in (Admission.QUEUE, Admission.PREEMPT):
             ledger.wait(call, call.key, now)
         mine.append(call.key)
         ledger.update(dice.choice(mine), now + 98, answered=True)
-        ledger.resize(dice.choice(mine), dice.choice([1, 2]), now)
+        ledger.resize(dice.choice(mine), {"trunk": dice.choice([1, 2])}, now)
         if len(mine) > 6:
             ledger.release(mine.pop(dice.randrange(len(mine))), now)
     for key in mine:

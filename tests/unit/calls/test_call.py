@@ -42,7 +42,7 @@ class Walk:
             state=S.ARRIVED,
             dialog=dialog,
             since=self.now,
-            pool=generator.choice(["trunk", "trunk", ""]),
+            pools=generator.choice([{"trunk": 1}, {"trunk": 1}, {}]),
             protected=generator.random() < 0.3,
             opens_window=generator.random() < 0.2,
         )
@@ -55,7 +55,7 @@ class Walk:
         listed = [e for e, to in TRANSITIONS[state].items() if to.state is not S.ENDED]
         pool = generator.choice([listed] * 6 + [list(TRANSITIONS[state]), list(E)])
         events = [event for event in pool if event not in TIMEOUTS | {E.DUE}]
-        spared = self.call.protected or self.monitor or not self.call.pool
+        spared = self.call.protected or self.monitor or not self.call.pools
         return generator.choice([e for e in events if not (e is E.PREEMPTED and spared)] or [E.ACK])
 
     def take(self, event):
@@ -91,7 +91,7 @@ def check(walk, before, taken):
         ends and event not in ENDED_BY_THE_LEDGER | NEVER_IN_THE_LEDGER
     )
     if actions & HANG_UPS:
-        assert before.pool and not before.protected and not walk.monitor
+        assert before.pools and not before.protected and not walk.monitor
         assert event in {E.PREEMPTED, E.PARTY_GONE} | TIMEOUTS - {E.PROBE_DUE}
         answered = before.state in (S.ANSWERED, S.CONFIRMED)
         assert actions & HANG_UPS == (
@@ -101,7 +101,7 @@ def check(walk, before, taken):
     dialog = before.dialog
     match event:
         case E.RING_TIMEOUT:
-            rings_on = dialog.early_callee and not before.pool
+            rings_on = dialog.early_callee and not before.pools
             assert now - before.since >= (LONGEST_RINGING if rings_on else TIMERS.ring_timeout)
         case E.ACK_TIMEOUT:
             assert now - dialog.answered_at >= TIMERS.ack_timeout

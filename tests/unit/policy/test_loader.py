@@ -80,10 +80,10 @@ def test_routes_and_pools(tmp_path):
     assert (first.match.namespaces, first.match.methods) == ({"ets"}, {"INVITE"})
     assert (first.match.at_least, first.match.peers) == (1, None)
     assert first.to == ("sip:[2001:db8::1]:5061;transport=tls",)
-    assert (last.pool, last.origin) == ("p", f"{tmp_path}/policy.yaml:11")
+    assert (last.pools, last.origin) == (("p",), f"{tmp_path}/policy.yaml:11")
     p, q = policy.pools.values()
     assert (p.cost, p.reserve, p.limit) == ({"video": 4}, {2: 2}, {"wps": 3})
-    assert (p.per_callee, p.preempt, p.cause) == (True, "same-namespace", 2)
+    assert (p.per, p.preempt, p.cause) == ("callee", "same-namespace", 2)
     assert p.queue == Queue(timeout=0.5, repeat=120)
     assert (q.preempt, q.queue) == ("any", None)
 

@@ -1,15 +1,24 @@
--- One pool's records, and the totals and indexes over them. It decides nothing.
+-- The pools' records, and the totals and indexes over them. It decides nothing.
+-- A call has one record in each pool in which it holds a place, or in the one in which it waits.
 -- Three stored names are older than the code's: the key 'tallies' holds the totals, the key 'news'
 -- the notifications, and the rules' 'standings' the rights.
--- KEYS: the pool's epochs, and the rules of the node that asks. Other keys share their hash tag.
+-- KEYS: the epochs of each pool that the operation is on.
+-- ARGV: the node's name, its epoch, the edition of its rules, the operation, and its arguments.
 
-local BASE = string.sub(KEYS[1], 1, -1 - #'epochs')
+local NODE, EPOCH, EDITION, OPERATION = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local QUEUED, GRANTED, RINGING, ANSWERED = 1, 2, 3, 4
 local ANSWERED_LAST = 8e15 -- above every time in microseconds, and still exact as a double
 
-local cached_now, cached_rules
-local cached_totals = {}
+local POOLS, PREFIX = {}, nil
+for at, epochs in ipairs(KEYS) do PREFIX, POOLS[at] = string.match(epochs, '^(.*{)(.*)}:') end
+
+local cached_now
+local cached_rules, cached_totals = {}, {}
 local notified = 0
+
+local function key(pool, name)
+  return PREFIX .. pool .. '}:' .. name
+end
 
 -- In microseconds, by this server's clock: the nodes' own clocks are never compared.
 local function now()
@@ -20,29 +29,34 @@ local function now()
   return cached_now
 end
 
-local function rules()
-  cached_rules = cached_rules or cjson.decode(redis.call('GET', KEYS[2]))
-  return cached_rules
+-- False for a pool of which the node that asks has sent none.
+local function rules(pool)
+  if not cached_rules[pool] then
+    local stored = redis.call('GET', key(pool, 'rules:' .. EDITION))
+    cached_rules[pool] = stored and cjson.decode(stored)
+  end
+  return cached_rules[pool]
 end
 
-local function rights_of(kind)
-  local rights_by_kind = rules().standings
+local function rights_of(pool, kind)
+  local rights_by_kind = rules(pool).standings
   return rights_by_kind[kind] or rights_by_kind['']
 end
 
--- An instance is one callee's share of a `per: callee` pool, or '' for the pool as a whole.
-local function totals_of(instance)
-  if not cached_totals[instance] then
-    local packed = redis.call('HGET', BASE .. 'tallies', instance)
+-- An instance is one party's share of a divided pool, or '' for the pool as a whole.
+local function totals_of(pool, instance)
+  local name = pool .. ' ' .. instance
+  if not cached_totals[name] then
+    local packed = redis.call('HGET', key(pool, 'tallies'), instance)
     local units, held, waiting = 0, {}, {}
     if packed then units, held, waiting = cmsgpack.unpack(packed) end
-    cached_totals[instance] = {units = units, held = held, waiting = waiting}
+    cached_totals[name] = {units = units, held = held, waiting = waiting}
   end
-  return cached_totals[instance]
+  return cached_totals[name]
 end
 
 local function add_to_totals(instance, call, sign)
-  local totals, kind = totals_of(instance), call.kind
+  local totals, kind = totals_of(call.pool, instance), call.kind
   if call.stage == QUEUED then
     local calls = (totals.waiting[kind] or 0) + sign
     totals.waiting[kind] = calls > 0 and calls or nil
@@ -53,43 +67,63 @@ local function add_to_totals(instance, call, sign)
   end
   if next(totals.held) or next(totals.waiting) then
     local packed = cmsgpack.pack(totals.units, totals.held, totals.waiting)
-    redis.call('HSET', BASE .. 'tallies', instance, packed)
+    redis.call('HSET', key(call.pool, 'tallies'), instance, packed)
   else
-    redis.call('HDEL', BASE .. 'tallies', instance)
+    redis.call('HDEL', key(call.pool, 'tallies'), instance)
   end
 end
 
-local function unpack_call(node, id, packed)
-  local instance, kind, units, protected, call_id, callee, stage, since, epoch, victims_to_tell =
-    cmsgpack.unpack(packed)
+-- Each of `places` is {pool, instance, units, party, capacity}, in the order of the call's route.
+-- A capacity is false unless the party has its own. An older release's records lack the last two.
+local function unpack_call(pool, node, id, packed)
+  local instance, kind, units, protected, call_id, party, stage, since, epoch, victims_to_tell,
+    capacity, places = cmsgpack.unpack(packed)
   return {
-    node = node, id = id, instance = instance, kind = kind, units = units, protected = protected,
-    call_id = call_id, callee = callee, stage = stage, since = since, epoch = epoch,
-    victims_to_tell = victims_to_tell,
+    pool = pool, node = node, id = id, instance = instance, kind = kind, units = units,
+    protected = protected, call_id = call_id, party = party, stage = stage, since = since,
+    epoch = epoch, victims_to_tell = victims_to_tell, capacity = capacity or false,
+    places = places or {{pool, instance, units, party, capacity or false}},
   }
 end
 
-local function find(node, id)
-  local packed = redis.call('HGET', BASE .. 'calls:' .. node, id)
-  return packed and unpack_call(node, id, packed)
+local function find(pool, node, id)
+  local packed = redis.call('HGET', key(pool, 'calls:' .. node), id)
+  return packed and unpack_call(pool, node, id, packed)
+end
+
+-- The records that a call of the node that asks has in the operation's pools.
+local function find_own(id)
+  local records = {}
+  for _, pool in ipairs(POOLS) do records[#records + 1] = find(pool, NODE, id) or nil end
+  return records
+end
+
+-- The record that the call would have in each of its pools.
+local function spread(call)
+  local records = {}
+  for at, place in ipairs(call.places) do
+    records[at] = {
+      pool = place[1], instance = place[2], units = place[3], party = place[4], capacity = place[5],
+      node = call.node, id = call.id, kind = call.kind, protected = call.protected,
+      call_id = call.call_id, stage = call.stage, since = call.since, epoch = call.epoch,
+      victims_to_tell = call.victims_to_tell, places = call.places,
+    }
+  end
+  return records
 end
 
 local function save(call)
-  redis.call('HSET', BASE .. 'calls:' .. call.node, call.id, cmsgpack.pack(
-    call.instance, call.kind, call.units, call.protected, call.call_id, call.callee, call.stage,
-    call.since, call.epoch, call.victims_to_tell))
+  redis.call('HSET', key(call.pool, 'calls:' .. call.node), call.id, cmsgpack.pack(
+    call.instance, call.kind, call.units, call.protected, call.call_id, call.party, call.stage,
+    call.since, call.epoch, call.victims_to_tell, call.capacity, #call.places > 1 and call.places))
 end
 
 local function reference(call)
   return call.node .. ' ' .. call.id
 end
 
-local function follow(member)
-  return find(string.match(member, '^(%S+) (.*)$'))
-end
-
-local function index_key(index, instance, kind)
-  return BASE .. index .. ':' .. instance .. ':' .. kind
+local function follow(pool, member)
+  return find(pool, string.match(member, '^(%S+) (.*)$'))
 end
 
 -- Queues run oldest first. Victims run ringing before answered, then newest first.
@@ -98,40 +132,23 @@ local function order_of(call)
   return (call.stage == ANSWERED and ANSWERED_LAST or 0) - call.since
 end
 
+local function index_key(name, call, kind)
+  return key(call.pool, name .. ':' .. call.instance .. ':' .. kind)
+end
+
 local function index(call, sign)
   local queued = call.stage == QUEUED
   if call.protected then
-    if queued and sign > 0 then
-      redis.call('SADD', BASE .. 'protected:' .. call.instance, reference(call))
-    else
-      redis.call('SREM', BASE .. 'protected:' .. call.instance, reference(call))
-    end
+    local command = queued and sign > 0 and 'SADD' or 'SREM'
+    redis.call(command, key(call.pool, 'protected:' .. call.instance), reference(call))
   end
   if not queued and (call.protected or call.units == 0) then return end
-  local key = index_key(queued and 'queue' or 'victims', call.instance, call.kind)
+  local name = index_key(queued and 'queue' or 'victims', call, call.kind)
   if sign > 0 then
-    redis.call('ZADD', key, order_of(call), reference(call))
+    redis.call('ZADD', name, order_of(call), reference(call))
   else
-    redis.call('ZREM', key, reference(call))
+    redis.call('ZREM', name, reference(call))
   end
-end
-
-local function indexed(name, instance, kind, first, last)
-  local calls = {}
-  for i, member in ipairs(redis.call('ZRANGE', index_key(name, instance, kind), first, last)) do
-    calls[i] = follow(member)
-  end
-  return calls
-end
-
--- A node of a release without this index may have taken a call out of the queue.
-local function protected_waiting(instance)
-  local calls = {}
-  for _, member in ipairs(redis.call('SMEMBERS', BASE .. 'protected:' .. instance)) do
-    local call = follow(member)
-    if call and call.stage == QUEUED then calls[#calls + 1] = call end
-  end
-  return calls
 end
 
 local function count(call, sign)
@@ -139,8 +156,8 @@ local function count(call, sign)
   if call.instance ~= '' then add_to_totals('', call, sign) end
   index(call, sign)
   if call.stage == QUEUED then
-    local anyone = next(totals_of(call.instance).waiting)
-    redis.call(anyone and 'SADD' or 'SREM', BASE .. 'queues', call.instance)
+    local anyone = next(totals_of(call.pool, call.instance).waiting)
+    redis.call(anyone and 'SADD' or 'SREM', key(call.pool, 'queues'), call.instance)
   end
 end
 
@@ -150,14 +167,22 @@ local function add(call)
 end
 
 local function remove(call)
-  redis.call('HDEL', BASE .. 'calls:' .. call.node, call.id)
+  redis.call('HDEL', key(call.pool, 'calls:' .. call.node), call.id)
   count(call, -1)
 end
 
--- A notification stays until the call's node acknowledges it, or a later one replaces it.
-local function notify(event, call, by)
-  notified = notified + 1
-  redis.call('HSET', BASE .. 'news:' .. call.node, call.id, cmsgpack.pack(
-    event, now(), notified,
-    by and by.call_id or '', by and by.kind or '', by and reference(by) or ''))
+-- The records of a call that has been given as arguments, and where the next argument is.
+local function read_call(at, stage, since)
+  local places = {}
+  for number, pool in ipairs(POOLS) do
+    local from = at + 4 * number
+    places[number] = {
+      pool, ARGV[from], tonumber(ARGV[from + 1]), ARGV[from + 2], tonumber(ARGV[from + 3]) or false,
+    }
+  end
+  return spread({
+    node = NODE, id = ARGV[at], kind = ARGV[at + 1], protected = ARGV[at + 2] == '1',
+    call_id = ARGV[at + 3], stage = stage, since = since, epoch = EPOCH, victims_to_tell = 0,
+    places = places,
+  }), at + 4 + 4 * #POOLS
 end

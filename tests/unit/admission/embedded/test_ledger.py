@@ -22,8 +22,11 @@ from tests.unit.admission.ledger_race import (
     victims_in,
 )
 
-BUSY = policy_with(Pool("trunk", 5, queue=Queue(3, 6), preempt="any"))
-EMPTY = [PoolView("trunk", 5, 0, {}, {})]
+BUSY = policy_with(
+    Pool("trunk", 5, queue=Queue(3, 6), preempt="any"),
+    Pool("lines", 2, "caller", queue=Queue(), preempt="any"),
+)
+EMPTY = [PoolView("trunk", 5, 0, {}, {}), PoolView("lines", 2, 0, {}, {})]
 
 
 @pytest.fixture
@@ -127,7 +130,7 @@ def test_recovery_under_an_earlier_generation_counts_the_calls_of_a_pool_that_re
     open_with(policy_with(generation=9))
     ledger = open_with(BUSY)
     ledger.recover(NOW)
-    assert ledger.pools() == [PoolView("trunk", 5, 1, {"": 1}, {})]
+    assert ledger.pools()[0] == PoolView("trunk", 5, 1, {"": 1}, {})
 
 
 def test_a_child_that_opens_the_ledger_leaves_its_parent_able_to_read(open_with):
@@ -153,7 +156,7 @@ def test_an_idle_poll_writes_nothing(open_with):
 
 
 def test_windows_tokens_and_callees_are_forgotten(open_with):
-    pool = Pool("trunk", 1, per_callee=True, preempt="any")
+    pool = Pool("trunk", 1, per="callee", preempt="any")
     ledger = open_with(policy_with(pool, callbacks=Callbacks(window=60)))
     _, keys = stored(ledger)
     for name in map(str, range(600)):

@@ -82,7 +82,9 @@ def test_a_call_stored_by_python_3_11_can_be_read():
         "0000f07f720d000000"
     )
     call = claim("a", "ets.0", callers=("alice",))
-    assert Entry.decode(stored) == Entry(call, Stage.ANSWERED, 1.5, "h", 7)
+    assert Entry.decode(stored) == Entry(
+        call, Stage.ANSWERED, 1.5, "h", 7, full_pool="trunk", waits_in="trunk"
+    )
 
 
 def test_an_unusable_directory_is_named(tmp_path):
