@@ -27,6 +27,10 @@ class _htable:
 class _jsonrpcs:
     def exec(self, command: str, /) -> int: ...
 
+class _kex:
+    def resetdebug(self) -> int: ...
+    def setdebug(self, level: int, /) -> int: ...
+
 class _kx:
     def get_msgbuf(self) -> str: ...
     def get_nhuri(self) -> str: ...
@@ -71,6 +75,7 @@ class _tm:
 hdr: _hdr
 htable: _htable
 jsonrpcs: _jsonrpcs
+kex: _kex
 kx: _kx
 pv: _pv
 rr: _rr

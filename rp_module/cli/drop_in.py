@@ -1,4 +1,4 @@
-"""The two files through which a server finds this installation."""
+"""The files through which a server finds this installation."""
 
 import sys
 import sysconfig
@@ -16,6 +16,9 @@ _INCLUDES = {
     "kamailio": "#!define RP_SCRIPT {script}\ninclude_file {shipped}\n",
     "opensips": 'include_file {shipped}\nmodparam("python", "script_name", {script})\n',
 }
+
+# For a KEMI script in another language: by suffix, the comment sign and what loads our calls.
+_LOADERS = {"lua": ("--", "return dofile({})"), "js": ("//", "module.exports = require({});")}
 
 
 def quoted(text: object) -> str:
@@ -37,6 +40,13 @@ def write_script(directory: Path, host: str, settings: Settings) -> Path:
     script = directory / SCRIPT
     script.write_text(text)
     return script
+
+
+def write_kemi_loaders(directory: Path) -> None:
+    for suffix, (comment, statement) in _LOADERS.items():
+        loads = statement.format(quoted(SHIPPED / "kamailio" / f"kemi.{suffix}"))
+        file = (directory / SCRIPT).with_suffix(f".{suffix}")
+        file.write_text(f"{comment} Written by rpctl.\n{loads}\n")
 
 
 def include_text(host: str, script: Path) -> str:

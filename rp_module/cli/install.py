@@ -9,7 +9,7 @@ import click
 
 from rp_module.cli.addresses import Endpoint
 from rp_module.cli.checkup.machine import check_readable, check_state_dir
-from rp_module.cli.drop_in import INCLUDE, include_text, write_script
+from rp_module.cli.drop_in import INCLUDE, include_text, write_kemi_loaders, write_script
 from rp_module.cli.options import (
     ANY_PATH,
     host_option,
@@ -45,6 +45,8 @@ def install(
             _hand_over(state_dir, owner)
         script = write_script(directory, host, settings)
         (directory / INCLUDE).write_text(include_text(host, script))
+        if host == "kamailio":
+            write_kemi_loaders(directory)
     except KeyError:
         raise click.ClickException(f"there is no user {user!r}; name the server's user") from None
     except OSError as error:

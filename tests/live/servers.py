@@ -27,6 +27,8 @@ from tests.live.phones import Phone, until
 HOST = os.environ.get("RP_TEST_HOST", "kamailio")
 PYTHON_MODULE = os.environ.get("RP_TEST_PYTHON_MODULE", "app_python3")
 WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native")
+# The example script of each KEMI way. Only the tests of their own languages take the last two.
+ROUTERS = {"kemi": "router.py", "lua": "router.lua", "javascript": "router.js"}
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
 _RPCTL_WITH_ADDITION = """
 import sys
@@ -179,9 +181,9 @@ class Proxy:
                 *("-n", self._workers, "-N", self._workers, "-o", f"next_hop={self.next_hop}"),
                 *(word for address in listen for word in ("-l", address)),
             ]
-        router = self.directory / "router.py"
+        router = self.directory / ROUTERS.get(self.way, "router.py")
         if not router.exists():
-            shutil.copy(examples / "router.py", router)
+            shutil.copy(examples / router.name, router)
         defines = {"NEXT_HOP": self.next_hop, "ROUTER": router}
         if PYTHON_MODULE == "app_python3s":
             defines["RP_APP_PYTHON3S"] = "yes"

@@ -7,6 +7,7 @@ from typing import Self
 
 import KSR
 
+from rp_module.hosts.kamailio.engines import attach_scripts
 from rp_module.hosts.kamailio.timer import KamailioTimer
 from rp_module.hosts.kamailio.worker import KamailioWorker, read
 from rp_module.hosts.startup import Settings, start
@@ -40,7 +41,13 @@ class Callbacks:
         return self
 
     def child_init(self, rank: int) -> int:
+        attach_scripts(rank)
         return 0
+
+    def rp_child_init(self, rank: int) -> int:
+        """The same for app_python3s, where the script's own may have the other name."""
+        attach_scripts(rank)
+        return 1
 
     def rp_write_first_settings(self, _: object = None) -> int:
         write_first_settings(self._runtime, KamailioTimer())
