@@ -1,22 +1,20 @@
-"""Reads as much of a server's cfg, or of a KEMI script, as the checks need."""
+"""Reads as much of a server's cfg as the checks need."""
 
-import ast
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from rp_module.cli.drop_in import INCLUDE
 
-_STRING = r"""\"(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
-_COMMENT = re.compile(rf"({_STRING})|/\*.*?\*/|(?:#(?!!)|//)[^\n]*", re.DOTALL)
+STRING = r"""\"(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
+_COMMENT = re.compile(rf"({STRING})|/\*.*?\*/|(?:#(?!!)|//)[^\n]*", re.DOTALL)
 _DIRECTIVE = re.compile(r"\s*[#!]!(\w+)\s*(\w*)\s*(.*)")
 _INCLUDE = re.compile(r"""\s*(?:[#!]!)?(include|import)_file\s*["']([^"']+)""")
 _LOAD = re.compile(r"""loadmodule\s*\(?\s*["'](?:[^"']*/)?(\w+)""")
-_BLOCK = re.compile(rf"""\b(\w*route)\s*(?:\[\s*"?([^\]"]*?)"?\s*\])?\s*\{{|{_STRING}|[{{}}]""")
+_BLOCK = re.compile(rf"""\b(\w*route)\s*(?:\[\s*"?([^\]"]*?)"?\s*\])?\s*\{{|{STRING}|[{{}}]""")
 _CALL = re.compile(r"""\broute(?:_if_exists)?\s*\(\s*"?([\w:.-]+)""")
 _DEEPEST_INCLUDE = 10
 _BESIDE_OURS = "rp-modules.cfg"  # tells the shipped routes from the include that leads to them
-KEMI_CALLS = {"RP": "enforce", "RP_BRANCH": "branch", "RP_FAILURE": "failure"}
 
 # For each route, such as ("failure_route", "VOICEMAIL"), the names of those that it calls.
 Calls = dict[tuple[str, str], set[str]]
@@ -32,15 +30,20 @@ class Cfg:
         self.path = path
         self.has_include = False
         self.modules: set[str] = set()
+        self.modules_after_include: set[str] = set()
         self._defines: dict[str, str] = {}
         self.text = "\n".join(self._lines(path, 0))
 
     def setting(self, name: str) -> str | None:
         """A core parameter."""
-        return self._last(rf"^\s*{name}\s*=\s*(\w+)")
+        return _last(self._values(rf'^\s*{name}\s*=\s*("[^"]*"|\w+)'))
 
     def parameter(self, module: str, name: str) -> str | None:
-        return self._last(rf'modparam\s*\(\s*"{module}"\s*,\s*"{name}"\s*,\s*("[^"]*"|\w+)')
+        return _last(self.parameters(module, name))
+
+    def parameters(self, module: str, name: str) -> list[str]:
+        """Each value that it is given, in order."""
+        return self._values(rf'modparam\s*\(\s*"{module}"\s*,\s*"{name}"\s*,\s*("[^"]*"|\w+)')
 
     def defines(self, name: str) -> bool:
         return name in self._defines
@@ -49,11 +52,11 @@ class Cfg:
         written = re.findall(r'^\s*(?:mpath\s*=|loadpath)\s*"([^"]*)"', self.text, re.MULTILINE)
         return [Path(place) for places in written for place in places.split(":")]
 
-    def kemi_script(self) -> Path | None:
-        """The script that routes requests, unless the cfg itself does."""
-        script = self.parameter("app_python3s?", "load")
-        routes_in_python = re.search(r'\bcfgengine\s*=?\s*"python"', self.text)
-        return self.path.parent / script if script and routes_in_python else None
+    @property
+    def engine(self) -> str:
+        """The KEMI language; empty for a native cfg."""
+        name = _last(self._values(r'\bcfgengine\s*=?\s*("[^"]*"|\w+)')) or ""
+        return "" if name.lower() in ("native", "default") else name.lower()
 
     def calls(self) -> Calls:
         calls: Calls = {}
@@ -67,9 +70,9 @@ class Cfg:
                 route = None
         return calls
 
-    def _last(self, pattern: str) -> str | None:
+    def _values(self, pattern: str) -> list[str]:
         found = re.findall(pattern, self.text, re.MULTILINE)
-        return self._defines.get(found[-1], found[-1]).strip('"') if found else None
+        return [self._defines.get(value, value).strip('"') for value in found]
 
     def _lines(self, path: Path, depth: int) -> Iterator[str]:
         text = _COMMENT.sub(lambda found: found[1] or "", path.read_text(errors="replace"))
@@ -96,29 +99,21 @@ class Cfg:
                     self._defines[name] = value.strip()
             else:
                 for module in _LOAD.findall(line):
+                    if self.has_include and module not in self.modules:
+                        self.modules_after_include.add(module)
                     self.modules.add(module)
                     self._defines[f"MOD_{module}"] = ""
                 yield line
+
+
+def _last(values: list[str]) -> str | None:
+    return values[-1] if values else None
 
 
 def armed_in(text: str, kind: str) -> list[str]:
     """The routes that t_on_branch or t_on_failure name. "0" disarms."""
     names = re.findall(rf"""\bt_on_{kind}\s*\(\s*["']([\w:.-]+)""", text)
     return [name for name in dict.fromkeys(names) if name != "0"]
-
-
-def kemi_calls(script: ast.Module) -> Calls:
-    """Each function as a route of any kind, and our calls under the names of their routes."""
-    calls: Calls = {}
-    for function in ast.walk(script):
-        if isinstance(function, ast.FunctionDef):
-            callees = (node.func for node in ast.walk(function) if isinstance(node, ast.Call))
-            names = {ast.unparse(callee).rpartition(".")[2] for callee in callees}
-            names |= {route for route, name in KEMI_CALLS.items() if name in names}
-            for kind in ("route", "branch_route", "failure_route"):
-                calls.setdefault((kind, function.name), set()).update(names)
-    calls["request_route", ""] = calls.get(("route", "ksr_request_route"), set())
-    return calls
 
 
 def reaches(calls: Mapping[tuple[str, str], set[str]], start: tuple[str, str], goal: str) -> bool:

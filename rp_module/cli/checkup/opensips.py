@@ -4,9 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rp_module.cli.checkup import server
+from rp_module.cli.checkup.attachment import check_python_script
 from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.finding import Finding, fault
+from rp_module.cli.checkup.idioms import check_idioms
 from rp_module.cli.checkup.machine import check_python
+from rp_module.cli.checkup.scripts import Script
+from rp_module.cli.drop_in import SCRIPT
 from rp_module.cli.opensips_proxy import MODULES, module_directory
 from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.policy.model import Policy
@@ -45,8 +49,11 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
     yield server.check_release("OpenSIPS", binary, version_of(binary), _OLDEST)
     cfg = yield from server.read_cfg(config)
     yield from _check_modules(binary, cfg)
-    if cfg:
-        yield from server.check_routes(cfg, _REQUIRED)
+    if cfg and (yield from server.check_include(cfg)):
+        script = Script(cfg.path, "", cfg.text, cfg.calls())
+        yield from server.check_routes(script, _REQUIRED)
+        yield from check_python_script(cfg, cfg.parameters("python", "script_name") or [SCRIPT])
+        yield from check_idioms(script, policy)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
 

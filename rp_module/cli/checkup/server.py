@@ -1,13 +1,12 @@
 """The checks that are the same for Kamailio and OpenSIPS: the release, the routes, the timers."""
 
-import ast
-import re
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from rp_module.cli.checkup.cfg import KEMI_CALLS, Cfg, armed_in, kemi_calls, reaches
+from rp_module.cli.checkup.cfg import Cfg, armed_in, reaches
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
+from rp_module.cli.checkup.scripts import Script
 from rp_module.cli.drop_in import INCLUDE
 from rp_module.policy.model import Policy
 
@@ -38,11 +37,6 @@ _OWN_ROUTES = (
     ("branch", "RP_BRANCH", "where peers have egress rules its calls lose their marks"),
     ("failure", "RP_FAILURE", "its failed calls keep their places and never fail over"),
 )
-# A statement that names the caller from $au, $aU, $Au or $ar, in a cfg or in Python.
-_FIRST_CREDENTIALS = re.compile(
-    r"(?:\$avp\((?:s:)?rp_user\)|\bauthenticated\()[^;\n]*?"
-    r"(\$\(?(?:a[uUr]|Au)\b|\bgets?w?_au\b)"
-)
 
 
 def check_release(
@@ -66,26 +60,17 @@ def read_cfg(path: Path | None) -> Generator[Finding, None, Cfg | None]:
         return None
 
 
-def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding]:
+def check_include(cfg: Cfg) -> Generator[Finding, None, bool]:
     if not cfg.has_include:
         yield fault(
             f"{cfg.path} does not include {INCLUDE}",
             "run rpctl install, and add the line that it prints after the modules",
         )
-        return
-    where, text, calls = cfg.path, cfg.text, cfg.calls()
-    if kemi_script := cfg.kemi_script():
-        where = kemi_script
-        try:
-            script = ast.parse(where.read_bytes())
-        except (OSError, SyntaxError) as error:
-            yield fault(f"cannot read the script {where} ({error})", "correct it, or its path")
-            return
-        text, calls = ast.unparse(script), kemi_calls(script)
+    return cfg.has_include
 
-    def spelt(route: str) -> str:
-        return f"{KEMI_CALLS[route]}()" if kemi_script else f"route({route})"
 
+def check_routes(script: Script, required: Iterable[RequiredCall]) -> Iterator[Finding]:
+    where, calls, spelt = script.path, script.calls, script.spell
     faults = [
         fault(f"{where} never calls {spelt(route)}, so {harm}", f"call it {place}")
         for route, callers, harm, place in required
@@ -97,17 +82,10 @@ def check_routes(cfg: Cfg, required: Iterable[RequiredCall]) -> Iterator[Finding
             f"call {spelt(ours)} first in it",
         )
         for kind, ours, harm in _OWN_ROUTES
-        for name in armed_in(text, kind)
+        for name in armed_in(script.text, kind)
         if not reaches(calls, (f"{kind}_route", name), ours)
     )
     yield from faults or [ok(f"{where} calls the policy wherever it must")]
-    if found := _FIRST_CREDENTIALS.search(text):
-        ours = "from_authenticated()" if kemi_script else "route(RP_AUTHENTICATED)"
-        yield warning(
-            f"{where} sets $avp(rp_user) from {found[1]}, which reads the first credentials line "
-            "and not the one that passed, so a caller with credentials for two names gets no grant",
-            f"tie the digest check to From, and call {ours} in its place",
-        )
 
 
 def check_timers(cfg: Cfg, policy: Policy, timers: Iterable[Timer]) -> Iterator[Finding]:

@@ -13,9 +13,11 @@ from click.testing import CliRunner
 from rp_module.cli.checkup import kamailio, machine, opensips
 from rp_module.cli.main import main
 from rp_module.shipped import SHIPPED
+from tests.live.servers import ROUTERS
 
 EXAMPLES = SHIPPED / "kamailio" / "examples"
 NATIVE = (EXAMPLES / "native.cfg").read_text()
+APPLIED = 'append_hf("{}: x\\r\\n"); msg_apply_changes();'
 OPENSIPS = ("--host", "opensips")
 OWN_PYTHON = "{}.{}".format(*sys.version_info)
 
@@ -57,6 +59,16 @@ class Installation:
 
     def add(self, lines):
         self.config.write_text(NATIVE.replace("include_file", f"{lines}\ninclude_file"))
+
+    def use_kemi(self, way, *replacements):
+        router, script = self.directory / ROUTERS[way], (EXAMPLES / ROUTERS[way]).read_text()
+        for old, new in replacements:
+            assert old in script
+            script = script.replace(old, new)
+        router.write_text(script)
+        self.config.write_text(
+            f'#!define ROUTER "{router}"\n{(EXAMPLES / f"{way}.cfg").read_text()}'
+        )
 
 
 @pytest.fixture
@@ -210,14 +222,110 @@ def test_the_installation_has_moved_since_the_include_was_written(site):
     site.finds("fault", "run rpctl install again")
 
 
+@pytest.mark.parametrize("way", ROUTERS)
 @pytest.mark.parametrize("call", ["enforce()", "branch()", "failure()"])
-def test_a_kemi_script_leaves_out_a_call(site, call):
-    router, script = site.directory / "router.py", (EXAMPLES / "router.py").read_text()
-    site.config.write_text(f'#!define ROUTER "{router}"\n{(EXAMPLES / "kemi.cfg").read_text()}')
-    router.write_text(script)
+def test_a_kemi_script_leaves_out_a_call(site, way, call):
+    site.use_kemi(way)
     assert site.findings() == []
-    router.write_text(script.replace(f"rp.{call}", "True"))
-    site.finds("fault", "router.py", f"never calls {call}")
+    site.use_kemi(way, (f"rp.{call}", "True"))
+    site.finds("fault", ROUTERS[way], f"never calls {call}")
+
+
+@pytest.mark.parametrize("way", ROUTERS)
+def test_a_kemi_script_may_run_the_routes_itself_but_must_heed_them(site, way):
+    site.use_kemi(
+        way, ("rp.branch()", 'KSR.route("RP_BRANCH")'), ("rp.enforce()", 'KSR.route("RP")')
+    )
+    assert site.findings() == []
+    site.use_kemi(way, ("rp.branch()", 'KSR.route("RP")'), ("t_on_branch", "t_on_reply"))
+    site.finds(
+        "fault", 'ignores what KSR.route("RP") returns'.replace('"', "'" if way == "kemi" else '"')
+    )
+
+
+@pytest.mark.parametrize(
+    ("way", "comment"),
+    [
+        ("lua", "-- {}"),
+        ("lua", "--[=[\n{} ]]\n]=]"),
+        ("javascript", "// {}"),
+        ("javascript", "/*\n{}*/"),
+    ],
+)
+def test_a_call_in_a_comment_does_not_count(site, way, comment):
+    site.use_kemi(way, ("rp.branch()", comment.format("rp.branch()")))
+    site.finds("fault", "never calls branch()")
+
+
+@pytest.mark.parametrize(
+    ("way", "reply_route"),
+    [("lua", "function ksr_reply_route() end"), ("javascript", "function ksr_reply_route() {}")],
+)
+def test_lua_and_javascript_need_attach_only_in_some_set_ups(site, way, reply_route):
+    site.use_kemi(way, ("rp.attach()", ""))
+    assert site.findings() == []
+    site.use_kemi(way, ("rp.attach()", reply_route))
+    site.finds("warning", "after a reload", "call attach() on its last line")
+    include = 'include_file "resource-priority.cfg"\n'
+    site.config.write_text(include + site.config.read_text().replace(include, ""))
+    site.finds("fault", "before its module is loaded")
+
+
+@pytest.mark.parametrize(
+    ("way", "line", "words"),
+    [
+        ("kemi", 'kemi.reply_route_callback="mine"', "name the function ksr_reply_route"),
+        ("lua", 'kemi.reply_route_callback="mine"', "name the function ksr_reply_route"),
+        ("javascript", 'modparam("app_jsdt", "mode", 0)', "lacks require()"),
+        ("lua", 'cfgengine "ruby"', "under cfgengine ruby"),
+        ("lua", 'modparam("app_lua", "load", "gone.lua")', "cannot read the script"),
+    ],
+)
+def test_a_kemi_setting_hides_the_modules_callbacks(site, way, line, words):
+    site.use_kemi(way)
+    site.config.write_text(f'{site.config.read_text()}kemi.reply_route_callback="none"\n')
+    assert site.findings() == []
+    site.config.write_text(f"{site.config.read_text()}{line}\n")
+    site.finds("fault", words)
+
+
+def test_a_python_script_never_attaches_the_module(site):
+    site.use_kemi("kemi", ("rp.attach(", "print("))
+    site.finds("fault", "router.py never calls attach()")
+    site.add('loadmodule "app_python3.so"\nmodparam("app_python3", "load", "router.py")')
+    site.finds("fault", "router.py never calls attach()")
+    shutil.copy(EXAMPLES / "router.py", site.directory)
+    assert site.findings() == []
+    site.add('loadmodule "app_python3.so"')
+    site.finds("fault", "names no script")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("record_route();", "", "never record-routes"),
+        (
+            "t_relay()",
+            't_relay_to_udp("192.0.2.1", "5060")',
+            "gives t_relay_to_udp() a destination",
+        ),
+        ("route(RP_SCREEN);", APPLIED.format("P-Asserted-Identity"), "call route(RP_SCREEN) first"),
+        ("force_rport();", APPLIED.format("Resource-Priority"), "judged by the caller's grant"),
+    ],
+)
+def test_an_idiom_that_cannot_work_is_named(site, old, new, words):
+    site.config.write_text(NATIVE.replace(old, new))
+    site.finds("warning", words)
+
+
+def test_idioms_that_work_are_not_named(site):
+    for old, new in (
+        ("record_route()", 'record_route_preset("192.0.2.1")'),
+        ("t_relay()", 't_relay_to("0x01")'),
+        ("force_rport();", APPLIED.format("P-Asserted-Identity")),
+    ):
+        site.config.write_text(NATIVE.replace(old, new))
+        assert site.findings() == []
 
 
 def test_a_node_is_cut_off_from_its_cluster(site, monkeypatch):
@@ -272,6 +380,18 @@ def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
     config = opensips_site.config
     config.write_text(config.read_text().replace(old, new))
     opensips_site.finds(level, words, options=OPENSIPS)
+
+
+def test_a_python_script_of_opensips_must_come_last_and_attach(opensips_site):
+    site, own = opensips_site, 'modparam("python", "script_name", "own.py")'
+    sound, script = site.config.read_text(), site.directory / "own.py"
+    script.write_text("def mod_init():\n    return Handler()\n")
+    site.config.write_text(sound.replace("\nroute {", f"\n{own}\nroute {{"))
+    site.finds("fault", "own.py never calls attach()", options=OPENSIPS)
+    script.write_text("def mod_init():\n    resource_priority.attach(handler)\n")
+    assert site.findings(*OPENSIPS) == []
+    site.config.write_text(sound.replace("include_file", f"{own}\ninclude_file"))
+    site.finds("fault", "in the place of", "own.py", options=OPENSIPS)
 
 
 @pytest.mark.parametrize("name", ["$au", "$(aU{s.tolower})", "$Au"])
