@@ -6,7 +6,10 @@ from pathlib import Path
 
 import click
 
+from rp_module.decision.dialled import emergency_numbers
+from rp_module.decision.routes import emergency_next_hop
 from rp_module.hosts.startup import Settings
+from rp_module.policy.model import Policy
 from rp_module.shipped import SHIPPED
 
 INCLUDE = "resource-priority.cfg"
@@ -16,6 +19,7 @@ _INCLUDES = {
     "kamailio": "#!define RP_SCRIPT {script}\ninclude_file {shipped}\n",
     "opensips": 'include_file {shipped}\nmodparam("python", "script_name", {script})\n',
 }
+_SHARED_VARIABLES = {"kamailio": "pv", "opensips": "cfgutils"}  # the module that has them
 
 # For a KEMI script in another language: by suffix, the comment sign and what loads our calls.
 _LOADERS = {"lua": ("--", "return dofile({})"), "js": ("//", "module.exports = require({});")}
@@ -49,6 +53,19 @@ def write_kemi_loaders(directory: Path) -> None:
         file.write_text(f"{comment} Written by rpctl.\n{loads}\n")
 
 
-def include_text(host: str, script: Path) -> str:
+def include_text(host: str, script: Path, policy: Policy | None) -> str:
     lines = _INCLUDES[host].format(shipped=quoted(SHIPPED / host / INCLUDE), script=quoted(script))
+    if policy and not policy.monitor:
+        lines += "# For emergency calls, should a Python script of your own not call attach().\n"
+        for name, value in _emergency_settings(policy).items():
+            setting = quoted(f"rp_installed_{name}=s:{value or 'none'}")
+            lines += f'modparam("{_SHARED_VARIABLES[host]}", "shvset", {setting})\n'
     return f"# Written by rpctl.\n{lines}"
+
+
+def _emergency_settings(policy: Policy) -> dict[str, str | None]:
+    return {
+        "numbers": ",".join(sorted(emergency_numbers(policy))),
+        "value": policy.emergency.value,
+        "next_hop": emergency_next_hop(policy),
+    }

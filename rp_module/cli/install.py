@@ -18,6 +18,9 @@ from rp_module.cli.options import (
     state_dir_option,
 )
 from rp_module.hosts.startup import Settings
+from rp_module.policy.faults import PolicyError
+from rp_module.policy.loader import load_draft
+from rp_module.policy.model import Policy
 
 
 @click.command()
@@ -44,7 +47,7 @@ def install(
         if owner:
             _hand_over(state_dir, owner)
         script = write_script(directory, host, settings)
-        (directory / INCLUDE).write_text(include_text(host, script))
+        (directory / INCLUDE).write_text(include_text(host, script, _read(policy)))
         if host == "kamailio":
             write_kemi_loaders(directory)
     except KeyError:
@@ -60,6 +63,14 @@ def install(
         for finding in (*check_state_dir(state_dir, owner), *check_readable(policy, owner)):
             if finding.level == "fault":
                 click.echo(f"Warning: {finding.text}. Remedy: {finding.remedy}", err=True)
+
+
+def _read(policy: Path) -> Policy | None:
+    """None if it has a fault, which the server names as it starts."""
+    try:
+        return load_draft(policy).without_users
+    except PolicyError:
+        return None
 
 
 def _hand_over(state_dir: Path, owner: pwd.struct_passwd) -> None:

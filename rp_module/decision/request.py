@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from rp_module.sip.applied_headers import senders_identity
 from rp_module.sip.message import Message
 from rp_module.sip.priority import claims_callback, has_callback_mark, requires_priority
 
@@ -60,7 +61,7 @@ def attest(tokens: Sequence["Verification"]) -> Attestation:
 def read_request(
     message: Message, sender: Sender, in_dialog: bool = False, rewritten_uris: tuple[str, ...] = ()
 ) -> Request:
-    asserted, callback_mark = "p-asserted-identity", has_callback_mark(message)
+    callback_mark = has_callback_mark(message)
     return Request(
         method=message.method,
         uri=message.uri,
@@ -68,7 +69,7 @@ def read_request(
         marks=message.joined("resource-priority"),
         requires=requires_priority(message),
         callback_mark=callback_mark,
-        asserted=message.joined(asserted) if asserted in message.fields else None,
+        asserted=senders_identity(message),
         in_dialog=in_dialog,
         callback_misspelt=callback_mark and not claims_callback(message),
         verstat="priority-verstat" in message.fields,

@@ -30,3 +30,8 @@ def choose_route(
 
 def _dials(case: Case, prefixes: tuple[str, ...]) -> bool:
     return any(dialled.route_prefix.startswith(prefixes) for dialled in case.all_dialled)
+
+
+def emergency_next_hop(policy: Policy) -> str | None:
+    """Where an emergency call goes that could not be judged."""
+    return next((r.to[0] for r in policy.routes if r.match.emergency and r.to), None)

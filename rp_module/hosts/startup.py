@@ -29,6 +29,7 @@ def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = N
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
             runtime = Runtime(host, state_dir, shortcut_host, whole_proxy=not settings.keeper)
+            os.environ["RP_ATTACHED"] = "yes"  # for rp-unattached.cfg
             # Otherwise each worker's collector would copy every page that they share.
             gc.freeze()
             return runtime

@@ -6,6 +6,7 @@ from typing import Concatenate, ParamSpec
 
 from rp_module.calls.states import CallState
 from rp_module.decision.dialled import EMERGENCY_METHODS
+from rp_module.decision.routes import emergency_next_hop
 from rp_module.proxy import marks
 from rp_module.proxy.host import Next, Result
 from rp_module.proxy.plan import Plan, dump_plan
@@ -67,7 +68,5 @@ def _make_ordinary(runtime: Runtime) -> None:
     marks.write_marks(host, (value,) if value else ())
     if emergency:
         host.remove_header("Route")
-        for route in policy.routes:
-            if route.match.emergency and route.to:
-                host.set_next_hop(route.to[0])
-                break
+        if next_hop := emergency_next_hop(policy):
+            host.set_next_hop(next_hop)

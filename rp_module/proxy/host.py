@@ -43,6 +43,12 @@ class Host(Protocol):
 
     def message(self) -> Message: ...
 
+    def arrived(self) -> str:
+        """Text with the marks that it had before the script could apply changes to it.
+
+        Empty if that is not known.
+        """
+
     def sender(self) -> Sender: ...
 
     def user_is_checked(self) -> bool:

@@ -3,17 +3,20 @@
 import locale
 import socket
 import time
+from itertools import filterfalse
 
 from rp_module.decision.caller import may_assert, may_forward_identity
 from rp_module.decision.decision import Decision
 from rp_module.policy.model import Peer, Policy
 from rp_module.proxy.host import Host
+from rp_module.sip.applied_headers import scripts_lines
 from rp_module.sip.hidden import MARK_FIELDS, POSIX_PATTERN, REPLACEMENT, can_be_erased
 from rp_module.sip.message import Message
 from rp_module.sip.priority import has_callback_mark, is_callback_mark
 from rp_module.sip.uri import parse_uri, uri_parameter
 
 HEADER = "Resource-Priority"
+_SCRIPTS_FIELDS = ("p-asserted-identity", "priority", "priority-verstat")  # it may write its own
 _MOST_NAMES, _NAME_SECONDS = 1024, 60.0
 _resolved: dict[str, tuple[float, list[str]]] = {}
 
@@ -25,8 +28,9 @@ def write_marks(host: Host, values: tuple[str, ...]) -> None:
 
 def remove_callback_mark(host: Host, message: Message) -> None:
     host.remove_header("Priority")
-    for line in message.fields.get("priority", ()):
-        if not is_callback_mark(line) and line.isascii() and line.isprintable():
+    others = filterfalse(is_callback_mark, message.fields.get("priority", ()))
+    for line in (*others, *filter(is_callback_mark, scripts_lines(message, "priority"))):
+        if line.isascii() and line.isprintable():
             host.add_header("Priority", line)
 
 
@@ -34,9 +38,19 @@ def remove_unbelieved(host: Host, message: Message, decision: Decision) -> None:
     if decision.drops_callback_mark:
         remove_callback_mark(host, message)
     if decision.drops_asserted_identity:
-        host.remove_header("P-Asserted-Identity")
+        _remove_senders_lines(host, message, "P-Asserted-Identity")
     if decision.drops_verstat:
-        host.remove_header("Priority-Verstat")
+        _remove_senders_lines(host, message, "Priority-Verstat")
+
+
+def _remove_senders_lines(host: Host, message: Message, name: str) -> None:
+    own = scripts_lines(message, name.lower())
+    if own and own == message.fields[name.lower()]:
+        return
+    host.remove_header(name)
+    for line in own:
+        if (unfolded := " ".join(line.split())).isprintable():
+            host.add_header(name, unfolded)
 
 
 def remove_unbelieved_from_response(host: Host, message: Message, sender: Peer | None) -> None:
@@ -59,6 +73,9 @@ def read_message(host: Host) -> Message:
     for name in MARK_FIELDS:
         if name in message.fields and host.count_header(name) != len(message.fields[name]):
             message.hide_marks()
+    if not message.fields.keys().isdisjoint(_SCRIPTS_FIELDS) and not message.status:
+        arrived = host.arrived()
+        message.arrived = Message(arrived) if arrived and arrived != message.text else None
     return message
 
 

@@ -55,7 +55,7 @@ def _split_as_the_hosts_do(text: str) -> tuple[str, str]:
 class Message:
     """If it `hides_marks`, none of its marks is among its `fields`."""
 
-    __slots__ = ("body", "fields", "hides_marks", "start_line", "text")
+    __slots__ = ("arrived", "body", "fields", "hides_marks", "start_line", "text")
 
     def __init__(self, text: str) -> None:
         # Line ends before the start line are ignored (RFC 3261 section 7.5).
@@ -77,6 +77,7 @@ class Message:
             fields.setdefault(_COMPACT.get(name, name), []).append(value.strip(" \t\r\n"))
         self.fields = fields
         plain = plain and head.isascii() and len(lines) == head.count("\n")
+        self.arrived: Message | None = None  # before the script applied changes, if it has
         self.hides_marks = False
         if not plain and hides_marks(text, head, fields):
             self.hide_marks()

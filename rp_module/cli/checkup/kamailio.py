@@ -6,7 +6,7 @@ from pathlib import Path
 from rp_module.cli.checkup import server
 from rp_module.cli.checkup.attachment import check_kemi_callbacks, check_python_script
 from rp_module.cli.checkup.cfg import Cfg
-from rp_module.cli.checkup.finding import Finding, fault
+from rp_module.cli.checkup.finding import Finding, fault, warning
 from rp_module.cli.checkup.idioms import check_idioms
 from rp_module.cli.checkup.machine import check_python
 from rp_module.cli.checkup.scripts import Script, read_script
@@ -60,6 +60,12 @@ def _check_scripts(cfg: Cfg, policy: Policy | None) -> Iterator[Finding]:
         yield fault(
             f"{cfg.path} loads {min(loaded)} and names no script for it",
             "leave that module to the include",
+        )
+    if "textopsx" in cfg.modules_after_include:
+        yield warning(
+            f"{cfg.path} loads textopsx after the include, so headers that msg_apply_changes() "
+            "applies are taken for the caller's",
+            "load it before the include",
         )
     script = Script(cfg.path, "", cfg.text, cfg.calls())
     if cfg.engine:

@@ -8,10 +8,10 @@ import json
 
 import KSR
 
+from rp_module.hosts.kamailio.worker import L_BUG
 from rp_module.shipped import SHIPPED
 
 _PROC_MAIN, _PROC_TCP_MAIN = 0, -4  # they run no script
-_L_BUG = -4
 
 
 def attach_scripts(rank: int) -> None:
@@ -27,6 +27,6 @@ def attach_scripts(rank: int) -> None:
 def _run(module: str, loader: str, file: str) -> None:
     path = json.dumps(str(SHIPPED / "kamailio" / file), ensure_ascii=False)
     # A module that has loaded no script logs an error, and there is no asking whether it has.
-    KSR.kex.setdebug(_L_BUG)
+    KSR.kex.setdebug(L_BUG)
     getattr(KSR, module).runstring(f"KSR.kex.resetdebug(); {loader}({path})._attach_unasked()")
     KSR.kex.resetdebug()

@@ -15,6 +15,7 @@ from rp_module.telemetry.log import Severity
 
 # tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.
 _LONGEST_TIMER_MS = 250_000_000
+L_BUG = -4  # the log level at which Kamailio tells of nothing but its own bugs
 
 
 def _milliseconds(seconds: float) -> int:
@@ -48,6 +49,9 @@ class KamailioWorker:
 
     def message(self) -> Message:
         return Message(read(KSR.kx.get_msgbuf))
+
+    def arrived(self) -> str:
+        return read(KSR.pv.get, "$avp(_rp_arrived)")
 
     def sender(self) -> Sender:
         transport, _, address = KSR.kx.get_srcaddr_sock().partition(":")
@@ -109,7 +113,12 @@ class KamailioWorker:
         KSR.hdr.append(f"{name}: {value}\r\n")
 
     def add_record_route_parameters(self, parameters: str) -> None:
-        KSR.rr.add_rr_param(parameters)
+        # After record_route_preset(), rr adds them and then logs CRITICAL for want of a second.
+        KSR.kex.setdebug(L_BUG)
+        try:
+            KSR.rr.add_rr_param(parameters)
+        finally:
+            KSR.kex.resetdebug()
 
     def retarget(self, uri: str) -> None:
         KSR.pv.sets("$ru", uri)

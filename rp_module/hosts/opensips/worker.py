@@ -99,6 +99,9 @@ class OpensipsWorker:
         if uri[: len(_URN)].lower() == _URN and uri.isascii() and not read(self.script, "$ru"):
             self.script.rewrite_ruri(_URN + uri[len(_URN) :])
 
+    def arrived(self) -> str:
+        return ""  # a script's changes never reach the message in hand
+
     def sender(self) -> Sender:
         names = self._tls_names() if self._socket.startswith(("tls:", "wss:")) else ()
         user = read(self.script, "$avp(rp_user)")

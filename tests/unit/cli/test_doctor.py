@@ -310,6 +310,7 @@ def test_a_python_script_never_attaches_the_module(site):
             "gives t_relay_to_udp() a destination",
         ),
         ("route(RP_SCREEN);", APPLIED.format("P-Asserted-Identity"), "call route(RP_SCREEN) first"),
+        ("request_route", 'loadmodule "textopsx.so"\nrequest_route', "load it before the include"),
         ("force_rport();", APPLIED.format("Resource-Priority"), "judged by the caller's grant"),
     ],
 )
