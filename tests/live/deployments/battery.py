@@ -37,6 +37,17 @@ def is_probed(site, call, times):
     assert not call.caller.is_over and not call.callee.is_over, "a healthy call was hung up"
 
 
+def is_kept_and_preempted(site):
+    """The short way through, for a deployment that has a namespace to itself."""
+    with site.cleanup:
+        site.start()
+        site.reload(probe=PROBE)
+        is_probed(site, victim := site.connect(), 3)
+        site.connect("dsn.flash")
+        is_preempted(victim)
+        site.finish()
+
+
 def as_next_hops_saw(site, call):
     """Who got what from where, less what no two calls share; and when."""
     arrivals = [

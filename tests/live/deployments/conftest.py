@@ -1,8 +1,7 @@
 import pytest
 
-pytest.register_assert_rewrite(
-    *(f"tests.live.deployments.{name}" for name in ("battery", "deployment", "strict_phones"))
-)
+_WITH_ASSERTIONS = "battery", "changes", "deployment", "examples", "links", "strict_phones"
+pytest.register_assert_rewrite(*(f"tests.live.deployments.{name}" for name in _WITH_ASSERTIONS))
 
 
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the marks

@@ -21,8 +21,10 @@ NUMBER, OUTSIDE_THE_POOL = "2025550123", "2025550199"
 _COMPLAINT = re.compile(r".*\b(?:ERROR|CRITICAL|ALERT|BUG)\b.*")
 
 
-def policy(capacity=1, queue=None, peer=PEER, **sessions):
+def policy(capacity=1, queue=None, peer=PEER, per=None, first_routes=(), **sessions):
     pool = {"capacity": capacity, "preempt": True, "queue": queue or {}, "emergency": "overflow"}
+    if per:
+        pool["per"] = per
     document = {
         "version": 1,
         "namespaces": ["esnet", "dsn", "ets"],
@@ -30,7 +32,7 @@ def policy(capacity=1, queue=None, peer=PEER, **sessions):
         "unauthenticated": "strip",
         "emergency": {"numbers": ["911"]},
         "peers": {"core": {"addresses": [peer], "allow": ["dsn.flash", "ets.0"]}},
-        "routes": [{"match": {"prefix": [OUTSIDE_THE_POOL]}}, {"pool": "trunk"}],
+        "routes": [*first_routes, {"match": {"prefix": [OUTSIDE_THE_POOL]}}, {"pool": "trunk"}],
         "pools": {"trunk": pool},
         "sessions": sessions,
     }
@@ -70,6 +72,7 @@ class Deployment:
         self.cleanup.callback(self.network.close)
         self.wait = self.network.wait
         self.proxies = []  # every server with the module in it
+        self.neighbours = []  # and every one without
         self.calls = []
         self.is_spoiled = False
         self._start_proxy = start_proxy
@@ -91,11 +94,14 @@ class Deployment:
     def policy(self, **changes):
         return policy(**changes)
 
+    def new_phone(self, name, host, proxy=None):
+        return StrictPhone(self.network, name, Datagrams(host), proxy)
+
     def new_callee(self):
-        return StrictPhone(self.network, "callee", Datagrams(CALLEE))
+        return self.new_phone("callee", CALLEE)
 
     def new_caller(self, host):
-        return StrictPhone(self.network, "caller", Datagrams(host), self.entrance())
+        return self.new_phone("caller", host, self.entrance())
 
     def entrance(self, transport="udp"):
         return self.proxy.listeners[transport][1:]
@@ -121,6 +127,12 @@ class Deployment:
             next_hop=settings["NEXT_HOP"],
             config=re.sub(r"@([A-Z_]+)@", lambda name: str(settings[name[1]]), text),
         )
+        return self.adopt(proxy)
+
+    def start_config(self, config, policy=None, **options):
+        """A whole configuration as it is; or with none, `rpctl serve`."""
+        options = {"way": "native" if config else "serve", "listen": self.transports} | options
+        proxy = self._start_proxy(policy or self.policy(), started=False, config=config, **options)
         return self.adopt(proxy)
 
     def adopt(self, proxy):
@@ -149,11 +161,11 @@ class Deployment:
         """Waits for such lines, and returns all that there are."""
         return self.wait(lambda: re.findall(pattern, self.proxy.log), f"{pattern} in the log")
 
-    def holds(self, *calls, waiting=0):
+    def holds(self, *calls, waiting=0, proxy=None):
         """Waits until these calls, and no others, have a place."""
 
         def is_so():
-            pool = self.proxy.pool()
+            pool = (proxy or self.proxy).pool()
             holders = sorted(holder["call_id"] for holder in pool["holders"])
             return holders == sorted(call.id for call in calls) and pool["waiting"] == waiting
 
@@ -170,10 +182,10 @@ class Deployment:
         self.calls.append(Call(name, end.send("INVITE", f"Subject: {name}", *marking, *headers)))
         return self.calls[-1]
 
-    def ring(self, call):
+    def ring(self, call, phone=None):
         def arrived():
             assert not call.caller.status, f"the caller got {call.caller.status}"
-            ends = (end for end in self.callee.ends if not end.status)
+            ends = (end for end in (phone or self.callee).ends if end.invite and not end.status)
             return next((e for e in ends if e.invite.message.first("subject") == call.name), None)
 
         call.callee = self.wait(arrived, "the INVITE at the callee")
@@ -181,8 +193,8 @@ class Deployment:
         call.caller.hears(180)
         return call
 
-    def answer(self, call):
-        self.ring(call).callee.reply("200 OK")
+    def answer(self, call, phone=None):
+        self.ring(call, phone).callee.reply("200 OK")
         call.caller.hears(200)
         call.callee.gets("ACK")
         self.check_up(call)
@@ -220,10 +232,17 @@ class Deployment:
         self.network.forget()
 
     def new_log(self):
-        logs = {proxy: proxy.log for proxy in self.proxies}
+        logs = {proxy: proxy.log for proxy in (*self.proxies, *self.neighbours)}
         new = "".join(log[self._log_starts.get(proxy, 0) :] for proxy, log in logs.items())
         self._log_starts = {proxy: len(log) for proxy, log in logs.items()}
         return new
+
+
+class Served(Deployment):
+    """`rpctl serve`, on either host."""
+
+    def start_server(self, _script, **settings):
+        return self.start_config(None, next_hop=settings["NEXT_HOP"])
 
 
 def _read_script(name):

@@ -5,6 +5,8 @@ import ssl
 from contextlib import suppress
 from ipaddress import ip_address
 
+from wsproto import ConnectionType, WSConnection, events
+
 from tests.live.messages import frame
 
 
@@ -23,7 +25,8 @@ class Datagrams:
     def read(self):
         """The messages that have come, each with its source."""
         data, source = self.socket.recvfrom(65535)
-        return [(data, source[:2])]
+        is_keep_alive = not data.strip(b"\0\r\n")
+        return [] if is_keep_alive else [(data, source[:2])]
 
 
 class Stream:
@@ -59,3 +62,41 @@ class Stream:
             assert data, "the server has closed the connection"
             return data
         return b""
+
+
+class WebSocket(Stream):
+    """RFC 7118: one SIP message in each WebSocket message."""
+
+    def __init__(self, host, server, tls=False):
+        super().__init__(host, server, tls)
+        self.transport = "wss" if tls else "ws"
+        self._connection = WSConnection(ConnectionType.CLIENT)
+        self._send(events.Request("{}:{}".format(*server), "/", subprotocols=["sip"]))
+        self.socket.settimeout(10)
+        while not (answers := self._events()):
+            pass
+        assert isinstance(answers[0], events.AcceptConnection), answers
+        self.socket.setblocking(False)
+
+    def send(self, data, _destination):
+        self._send(events.BytesMessage(data))
+
+    def read(self):
+        messages = []
+        for event in self._events():
+            if isinstance(event, events.Ping):
+                self._send(event.response())
+                continue
+            assert isinstance(event, events.Message), event
+            self._unread += event.data.encode() if isinstance(event.data, str) else event.data
+            if event.message_finished:
+                messages.append((self._unread, self.server))
+                self._unread = b""
+        return messages
+
+    def _send(self, event):
+        self.socket.sendall(self._connection.send(event))
+
+    def _events(self):
+        self._connection.receive_data(self._receive())
+        return list(self._connection.events())

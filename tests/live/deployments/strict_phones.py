@@ -6,6 +6,7 @@ They answer by themselves whatever needs no person: BYE, CANCEL, a probe, a re-I
 import re
 import secrets
 import time
+from contextlib import contextmanager
 
 from tests.live.deployments.network import Arrival
 from tests.live.messages import (
@@ -47,9 +48,10 @@ class StrictPhone:
         self.claims = claims or written(self.address)
         self.contact = f"sip:{name}@{self.claims}"
         if link.transport != "udp":
-            self.contact += f";transport={link.transport}"
+            self.contact += f";transport={link.transport.replace('wss', 'ws')}"
         self.own_uris = {self.contact}  # what it takes as a Request-URI within a dialog
         self.on_invite = None  # takes the End of each new call
+        self.offers_late = False  # its INVITE has no SDP, and its ACK has the answer
         self.ends = []
         self._responses = {}  # by branch and method: the last one, for a retransmitted request
         self._seen = set()
@@ -64,6 +66,13 @@ class StrictPhone:
         end = End(self, f"id-{name}", f"<{caller}>;tag=a{name}", f"<{to or uri}>", uri)
         self.ends.append(end)
         return end
+
+    def register(self, address_of_record, *headers):
+        domain = address_of_record.partition("@")[2]
+        name = secrets.token_hex(6)
+        end = self.prepare(name, f"sip:{domain}", address_of_record, to=address_of_record)
+        end.send("REGISTER", *headers).hears(200)
+        self.ends.remove(end)
 
     def send(self, text, destination):
         destination = self.network.translations.get(destination, destination)
@@ -151,6 +160,8 @@ class StrictPhone:
             # Those two may cross a BYE, so they are nobody's fault.
             if message.method != "ACK":
                 self.respond(arrival, _UNKNOWN)
+        elif message.method == "OPTIONS" and end.ignores_probes:
+            end.requests.append(message)
         elif objection := self._objection(end, arrival):
             self._refuse(arrival, *objection)
         else:
@@ -187,7 +198,7 @@ class End:
         self.cseq, self.remote_cseq, self.remote_invite_cseq = 0, -1, None
         self.invite = None  # the Arrival that began it, at a callee
         self.status = None  # the final one of the first INVITE
-        self.is_over = self.is_forgotten = False
+        self.is_over = self.is_forgotten = self.ignores_probes = False
         self.requests, self.responses = [], []
         self.transactions = {}  # by branch: the request
 
@@ -226,7 +237,8 @@ class End:
         self.cseq += 1
         branch = f"z9hG4bK{secrets.token_hex(8)}"
         headers = f"Contact: <{self.phone.contact}>", *headers
-        text = self._word(method, branch, self.cseq, headers, self.sdp * (method == "INVITE"))
+        has_offer = method == "INVITE" and not self.phone.offers_late
+        text = self._word(method, branch, self.cseq, headers, self.sdp * has_offer)
         self.transactions[branch] = Message(text)
         self.is_over |= method == "BYE"
         self.phone.send(text, self.next_hop)
@@ -275,13 +287,28 @@ class End:
         self.phone = phone
         phone.ends.append(self)
 
+    @contextmanager
+    def moving_to(self, phone):
+        """It speaks from the new phone at once, and is reached at the old one until this ends."""
+        old, self.phone = self.phone, phone
+        phone.ends.append(self)
+        yield
+        phone.network.work()
+        old.ends.remove(self)
+
+    def enter_dialog(self, response):
+        """At a caller: takes the 2xx, or a provisional response for an early dialog."""
+        self.remote = response.first("to")
+        self.routes = split_addresses(response.joined("record-route"))[::-1]
+        self.target = address_uri(response.first("contact"))
+
     def take_request(self, arrival):
         message = arrival.message
         self.requests.append(message)
         if message.method == "ACK":
             return
         if message.cseq <= self.remote_cseq:
-            self.phone.respond(arrival, "500 Server Internal Error")
+            arrival.phone.respond(arrival, "500 Server Internal Error")
             return
         self.remote_cseq = message.cseq
         self.is_over = message.method == "BYE"
@@ -289,7 +316,7 @@ class End:
             self.target = address_uri(message.first("contact"))
             self._respond_to_invite(arrival, "200 OK")
         else:
-            self.phone.respond(arrival, "200 OK")
+            arrival.phone.respond(arrival, "200 OK")
 
     def take_response(self, response):
         self.responses.append(response)
@@ -303,26 +330,29 @@ class End:
             ack = self._word("ACK", branch, invite.cseq, to=response.first("to"))
         else:
             if is_first:
-                self.remote = response.first("to")
-                self.routes = split_addresses(response.joined("record-route"))[::-1]
+                self.enter_dialog(response)
             self.target = address_uri(response.first("contact"))
-            ack = self._word("ACK", f"{branch}-ack", invite.cseq)
+            ack = self._word("ACK", f"{branch}-ack", invite.cseq, body=self.sdp * (not invite.body))
         self.phone.send(ack, self.next_hop)
 
     def _respond_to_invite(self, arrival, status, *headers):
         self.remote_invite_cseq = arrival.message.cseq
         headers = f"Contact: <{self.phone.contact}>", *headers
-        self.phone.respond(arrival, status, self.tag, headers, self.sdp * (status[0] == "2"))
+        arrival.phone.respond(arrival, status, self.tag, headers, self.sdp * (status[0] == "2"))
 
     def _word(self, method, branch, cseq, headers=(), body="", to=None):
         via = f"SIP/2.0/{self.phone.link.transport.upper()} {self.phone.claims}"
+        uri, routes = self.target, self.routes
+        if routes and not re.search(";lr(?:[;=]|$)", address_uri(routes[0])):
+            # A strict router (RFC 3261 section 12.2.1.1)
+            uri, routes = address_uri(routes[0]), [*routes[1:], f"<{uri}>"]
         lines = [
             f"Via: {via};branch={branch};rport",
             "Max-Forwards: 70",
-            *(f"Route: {route}" for route in self.routes),
+            *(f"Route: {route}" for route in routes),
             f"From: {self.local}",
             f"To: {to or self.remote}",
             f"Call-ID: {self.call_id}",
             f"CSeq: {cseq} {method}",
         ]
-        return compose(f"{method} {self.target} SIP/2.0", [*lines, *headers], body)
+        return compose(f"{method} {uri} SIP/2.0", [*lines, *headers], body)

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from tests.live.deployments.battery import Battery
-from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.changes import ELSEWHERE, Changes
+from tests.live.deployments.deployment import CALLEE, PEER, STRANGER, Deployment
 
 pytestmark = pytest.mark.kamailio
 
@@ -13,6 +14,9 @@ pytestmark = pytest.mark.kamailio
 class Accounted(Deployment):
     script = "dialog.cfg"
     varying = (r"(?<=;did=)[\w.]+",)
+
+    def settings(self):
+        return super().settings() | {"SOURCES": f"{PEER},{STRANGER},{CALLEE}"}
 
     def counted(self, call):
         return self.rpc("dlg.profile_get_size", "customer", call.name)
@@ -44,7 +48,15 @@ class Accounted(Deployment):
         assert self.records(call)[0] == ("INVITE", str(call.caller.status))
 
 
-class TestDialog(Battery):
+class KnownDialogsOnly(Accounted):
+    defines = ("KNOWN_DIALOGS_ONLY",)
+
+
+class KnownSourcesOnly(Accounted):
+    defines = ("KNOWN_SOURCES_ONLY",)
+
+
+class TestDialog(Battery, Changes):
     deployment = Accounted
 
     def test_an_rpc_hangs_up(self, site):
@@ -58,3 +70,23 @@ class TestDialog(Battery):
         call = site.connect(None, "X-Credit: 1")
         call.caller.gets("BYE")
         call.callee.gets("BYE")
+
+
+class TestKnownDialogsOnly(Battery):
+    deployment = KnownDialogsOnly
+
+    def test_the_script_does_refuse(self, site):
+        call = site.connect()
+        real, call.caller.call_id = call.caller.call_id, "unknown"
+        call.caller.send("INFO").hears(481)
+        call.caller.call_id = real
+
+
+class TestKnownSourcesOnly(Battery):
+    deployment = KnownSourcesOnly
+
+    def test_the_script_does_refuse(self, site):
+        call = site.connect()
+        call.caller.move_to(site.new_caller(ELSEWHERE))
+        call.caller.send("INFO").hears(403)
+        call.caller.move_to(site.peer)

@@ -3,7 +3,9 @@
 import pytest
 
 from tests.live.deployments.battery import Battery
+from tests.live.deployments.changes import Changes
 from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.examples import Examples
 
 pytestmark = pytest.mark.kamailio
 
@@ -15,7 +17,7 @@ class BranchRecordRoute(Deployment):
         assert call.callee.invite.message.fields["x-billed"] == [call.name]
 
 
-class TestPlain(Battery):
+class TestPlain(Battery, Changes, Examples):
     deployment = Deployment
 
 
