@@ -38,6 +38,7 @@ class Sbc(Relayed, Aliased):
         )
         defines = f'TRUNKS="{trunks}"', f'RTPENGINE="udp:{self.settings()["RTPENGINE"]}"'
         options = [word for define in defines for word in ("-A", define)]
+        options += ["-Y", "."]  # the whole path may be too long for a Unix socket
         self.proxy = self.start_config(EXAMPLE.read_text(), options=options)
         for phone in (self.peer, self.stranger, self.callee):
             phone.proxy = self.entrance()
@@ -46,8 +47,8 @@ class Sbc(Relayed, Aliased):
         return self.broken.uri, self.callee.uri
 
     def kamcmd(self, *words):
-        command = ["kamcmd", "-s", f"unix:{self.proxy.directory}/kamailio_ctl", *words]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        command = ["kamcmd", "-s", "unix:kamailio_ctl", *words]
+        return subprocess.check_output(command, cwd=self.proxy.directory, text=True)
 
     def cdrs(self, call_id):
         lines = self.logged(rf"start_time=.*call_id={re.escape(call_id)};.*")
