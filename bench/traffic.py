@@ -6,6 +6,7 @@ PEER = "127.0.0.2"
 PRIORITY_MARK = "Resource-Priority: ets.0\r\n"
 # The grant is the user's and not the peer's, so the cfg cannot settle it.
 USERS_MARK = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:chief@example.com>\r\n"
+EACH_ITS_OWN_CALLER = "P-Asserted-Identity: <sip:+1303555#@example.com>\r\n"
 # One number, as carriers' switches spell it (RFC 3966, RFC 4694 and RFC 4904).
 CARRIER_URIS = (
     "sip:+1202555#@example.com",
@@ -34,6 +35,13 @@ emergency:
 def pooled_policy(capacity: int = 1_000_000) -> str:
     pool = f"{{capacity: {capacity}, queue: {{length: 10}}, preempt: true}}"
     return f"{POLICY}routes: [{{pool: trunk}}]\npools: {{trunk: {pool}}}\n"
+
+
+def three_pools_policy() -> str:
+    """The pool of `pooled_policy`, and one like it for each caller and for each peer."""
+    keys = "capacity: 1000000, queue: {length: 10}, preempt: true"
+    pools = f"callers: {{per: caller, {keys}}}, peers: {{per: peer, {keys}}}, trunk: {{{keys}}}"
+    return f"{POLICY}routes: [{{pool: [callers, peers, trunk]}}]\npools: {{{pools}}}\n"
 
 
 def ordinary_calls(rate: float, seconds: float, start: float = 0.0) -> Stream:

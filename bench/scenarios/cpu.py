@@ -8,9 +8,17 @@ from bench.figures import Figure, ratios
 from bench.options import Options
 from bench.servers import Setup, running
 from bench.side_by_side import compare
-from bench.traffic import POLICY, USERS_MARK, ordinary_calls, pooled_policy, priority_calls
+from bench.traffic import (
+    EACH_ITS_OWN_CALLER,
+    POLICY,
+    USERS_MARK,
+    ordinary_calls,
+    pooled_policy,
+    priority_calls,
+    three_pools_policy,
+)
 
-CASES = ("control", "unmarked", "marked", "judged", "pool", "serve", "idle")
+CASES = ("control", "unmarked", "marked", "judged", "pool", "three-pools", "serve", "idle")
 
 
 def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
@@ -19,12 +27,15 @@ def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     marked = priority_calls(options.rate, options.seconds)
     judged = replace(marked, rate=options.rate / 2, headers=USERS_MARK)
     pooled = priority_calls(options.rate / 2, options.seconds)
+    identified = replace(pooled, headers=pooled.headers + EACH_ITS_OWN_CALLER)
+    one_pool = Setup(pooled_policy(), host)
     for case, setup, baseline, calls, least, most in (
         ("control", plain, plain, unmarked, 0.98, 1.02),
         ("unmarked", ours, plain, unmarked, None, 1.10),
         ("marked", ours, plain, marked, None, 1.25),
         ("judged", ours, plain, judged, None, 1.25),
-        ("pool", Setup(pooled_policy(), host), plain._replace(dialogs=True), pooled, None, 1.35),
+        ("pool", one_pool, plain._replace(dialogs=True), pooled, None, 1.35),
+        ("three-pools", Setup(three_pools_policy(), host), one_pool, identified, None, 1.3),
         ("serve", ours._replace(whole_proxy=True), plain, unmarked, None, None),
     ):
         if not options.wants(case):

@@ -9,7 +9,7 @@ from bench.options import Options
 from bench.scenarios import cpu, storm
 from rp_module.cli.proxy_setup import find_server
 
-CASES = ("unmarked", "marked", "pool", "5x")
+CASES = ("unmarked", "marked", "pool", "three-pools", "5x")
 
 
 def measure(options: Options) -> Iterator[Figure]:

@@ -14,7 +14,7 @@ class Call:
         self.plot, self.node, self._traffic = plot, node, traffic
         self.caller = Leg(
             traffic.callers,
-            "sip:bob@example.com",
+            f"sip:{plot.callee}@example.com",
             "<sip:alice@example.com>",
             "<sip:bob@example.com>",
         )
@@ -49,6 +49,8 @@ class Call:
 
     def dial(self):
         marks = [f"Resource-Priority: {self.plot.marks}"] if self.plot.marks else []
+        if self.plot.customer:
+            marks.append(f"P-Asserted-Identity: <sip:{self.plot.customer}@example.com>")
         invite = self.caller.request("INVITE", marks, AUDIO)
         for _ in range(1 + self.plot.repeats_invite):
             self._send(self.caller, invite)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 CORE = "127.0.0.2"
 CAPACITY = 16
+CUSTOMERS = ("ann", "ben", "cy")
+LINES = 3  # of each customer
 _MARKS = {
     None: 8,
     "dsn.routine": 2,
@@ -44,13 +46,22 @@ def policy(capacity=CAPACITY, more=""):
           - dsn.immediate
           - dsn.priority
           - [dsn.routine, unmarked]
-        peers: {{core: {{addresses: [{CORE}], allow: [dsn.flash-override, ets.0]}}}}
-        routes: [{{pool: trunk}}]
+        peers:
+          core: {{addresses: [{CORE}], asserts_identity: true, allow: [dsn.flash-override, ets.0]}}
+        routes:
+          - {{match: {{prefix: lines-first}}, pool: [lines, trunk]}}
+          - {{match: {{prefix: trunk-first}}, pool: [trunk, lines]}}
+          - {{pool: trunk}}
         pools:
           trunk:
             capacity: {capacity}
             preempt: true
             queue: {{length: 3, total: 4, timeout: 40ms, repeat: 20ms}}
+          lines:
+            per: caller
+            capacity: {LINES}
+            preempt: true
+            queue: {{length: 2, timeout: 40ms, repeat: 20ms}}
         sessions: {{ring_timeout: 400ms, ack_timeout: 400ms, probe: 300ms}}
         {more}
     """
@@ -63,6 +74,8 @@ class Plot(NamedTuple):
     rings: float  # seconds, until the callee answers or fails, or the caller cancels
     talks: float
     repeats_invite: bool
+    callee: str = "bob"  # which chooses its pools
+    customer: str = ""  # whose line it needs as well as the trunk
 
 
 def plots(seed):
@@ -78,4 +91,7 @@ def plots(seed):
             yield Plot(number, None, "caller hangs up", 0, chance.uniform(0.1, 0.25), False)
             continue
         rings, talks = (chance.choice((0, chance.uniform(0, 0.03))) for _ in range(2))
-        yield Plot(number, pick(_MARKS), pick(ENDINGS), rings, talks, chance.random() < 0.02)
+        plot = Plot(number, pick(_MARKS), pick(ENDINGS), rings, talks, chance.random() < 0.02)
+        if callee := chance.choice(("", "lines-first", "trunk-first")):
+            plot = plot._replace(callee=callee, customer=chance.choice(CUSTOMERS))
+        yield plot

@@ -1,4 +1,4 @@
-"""Many calls with random ranks and endings through a small pool. `make soak` sends 100,000."""
+"""Many calls with random ranks and endings through small pools. `make soak` sends 100,000."""
 
 import os
 import time
@@ -7,7 +7,7 @@ import pytest
 
 from tests.live.servers import HOST
 from tests.soak.memory import inspectable_kamailio, ledger_size, private_memory, shared_memory
-from tests.soak.plots import CAPACITY, ENDINGS, policy
+from tests.soak.plots import CAPACITY, CUSTOMERS, ENDINGS, LINES, policy
 from tests.soak.traffic import Traffic
 
 CALLS = int(os.environ.get("RP_SOAK_CALLS", "2000"))
@@ -63,6 +63,7 @@ def test_nothing_is_left_lost_or_exceeded(start_proxy, traffic):
     assert not traffic.stuck, "\n".join(map(repr, traffic.stuck[:10]))
     assert is_empty(proxy), proxy.pool()
     assert traffic.most_at_once() == CAPACITY
+    assert max(traffic.most_at_once(customer=name) for name in CUSTOMERS) == LINES
     assert proxy.counted() == sum(counted.values()) == CALLS
     assert proxy.metric("rp_errors_total") == 0
     assert shared() <= shared_at_first + SHARED_SLACK
@@ -71,6 +72,7 @@ def test_nothing_is_left_lost_or_exceeded(start_proxy, traffic):
     # Or the run proved less than it seems to.
     assert set(+traffic.endings) == set(ENDINGS)
     assert set(+traffic.fates) >= {"queued", "resumed", "preempted"}
+    assert all(proxy.metric("rp_preemptions_total", pool=name) for name in ("trunk", "lines"))
     assert all(counted[outcome] for outcome in ("blocked", "timeout", "cancelled"))
 
 

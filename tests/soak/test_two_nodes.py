@@ -11,7 +11,7 @@ import pytest
 from tests.live.clusters import make_patient
 from tests.live.phones import until
 from tests.live.redis_server import RedisServer
-from tests.soak.plots import CAPACITY, policy
+from tests.soak.plots import CAPACITY, CUSTOMERS, LINES, policy
 from tests.soak.traffic import Traffic
 
 CALLS = int(os.environ.get("RP_SOAK_CLUSTER_CALLS", "2000"))
@@ -97,6 +97,7 @@ def test_every_count_returns_to_zero(start_proxy, tmp_path):
         assert not traffic.stuck, "\n".join(map(repr, traffic.stuck[:10]))
         assert not leftovers(redis, nodes)
         assert traffic.most_at_once(peace) <= CAPACITY
+        assert all(traffic.most_at_once(peace, name) <= LINES for name in CUSTOMERS)
         assert traffic.most_at_once() <= 2 * CAPACITY
         assert set(+traffic.fates) >= {"resumed", "preempted", "lost with its node"}
         assert set(redis.client.info("errorstats")) <= {"errorstat_NOSCRIPT"}

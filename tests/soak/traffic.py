@@ -76,8 +76,9 @@ class Traffic:
         while self._closed:
             self._score(self._closed.popleft()[1])
 
-    def most_at_once(self, before=NEVER):
-        steps = sorted(step for start, end in self._stays for step in ((start, 1), (end, -1)))
+    def most_at_once(self, before=NEVER, customer=None):
+        stays = (stay for whose, *stay in self._stays if customer in (None, whose))
+        steps = sorted(step for start, end in stays for step in ((start, 1), (end, -1)))
         return max(accumulate(change for when, change in steps if when < before))
 
     def _dial(self):
@@ -138,4 +139,4 @@ class Traffic:
             self.endings[call.plot.ending] += not call.preempted
         start, end = call.stay
         if start < end:
-            self._stays.append((start, end))
+            self._stays.append((call.plot.customer, start, end))
