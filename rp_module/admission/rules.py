@@ -2,11 +2,13 @@
 
 import json
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from typing import NamedTuple, Self
 
-from rp_module.admission.ledger import Claim, Place
+from msgspec import Struct, structs
+
+from rp_module.admission.ledger import Claim
 from rp_module.policy.model import UNMARKED_RANK, Policy, Pool, Queue
 from rp_module.sip.namespaces import PREEMPTS_ITS_EQUAL
 
@@ -27,6 +29,11 @@ def value_of(kind: str) -> str:
 def digest(text: str) -> bytes:
     """A key of fixed length for text of any length."""
     return blake2b(text.encode(errors="surrogatepass"), digest_size=12).digest()
+
+
+@lru_cache(128)  # each operation on a call asks more than once
+def _instance_of(pool: str, party: str) -> bytes:
+    return digest(f"{pool}\0{party}")
 
 
 class Rights(NamedTuple):
@@ -60,7 +67,7 @@ class PoolRules:
         """The pool as a whole: where its totals are kept."""
         return digest(self.name)
 
-    @property
+    @cached_property
     def has_victims(self) -> bool:
         return self.preempt != "never" or self.emergency == "preempt"
 
@@ -76,10 +83,10 @@ class PoolRules:
 
     def instance_for(self, party: str) -> bytes:
         """Names the instance of this pool that a call competes for."""
-        return digest(f"{self.name}\0{party}") if self.divided else self.instance
+        return _instance_of(self.name, party) if self.divided else self.instance
 
 
-class Demand(NamedTuple):
+class Demand(Struct, frozen=True, gc=False):
     """One place of a claim, with the rules that hold for it."""
 
     pool: PoolRules
@@ -89,6 +96,9 @@ class Demand(NamedTuple):
     kind: str
     units: int
     protected: bool
+
+    def for_units(self, units: int) -> Self:
+        return structs.replace(self, units=units)
 
     @property
     def preempts_as_emergency(self) -> bool:
@@ -146,26 +156,25 @@ class Rules:
         return [self.pools[place.pool] for place in claim.places if place.pool in self.pools]
 
     def demands(self, claim: Claim) -> list[Demand]:
-        return [self._demand(claim, place) for place in claim.places if place.pool in self.pools]
+        demands, kind = [], kind_of(claim)
+        for name, party, units, own in claim.places:
+            if pool := self.pools.get(name):
+                capacity = own if own is not None and pool.divided else pool.capacity
+                rights = pool.rights_of(kind)
+                if capacity != pool.capacity or self.is_cut_off:
+                    rights = rights._replace(ceiling=self._ceiling(pool, rights, capacity))
+                instance = pool.instance_for(party)
+                demand = Demand(pool, instance, capacity, rights, kind, units, claim.protected)
+                demands.append(demand)
+        return demands
 
-    def _demand(self, claim: Claim, place: Place) -> Demand:
-        pool, kind = self.pools[place.pool], kind_of(claim)
-        rights = pool.rights_of(kind)
-        capacity = place.capacity if pool.divided and place.capacity is not None else pool.capacity
+    def _ceiling(self, pool: PoolRules, rights: Rights, capacity: int) -> int:
         ceiling = rights.ceiling + capacity - pool.capacity
         if self.is_cut_off and rights.rank == UNMARKED_RANK:
             # Rounded down so that the shares fit together, but a single line stays usable.
             part = max(int(ceiling * self.share + 1e-9), 1 if self.share else 0)
             ceiling = min(ceiling, part)
-        return Demand(
-            pool=pool,
-            instance=pool.instance_for(place.party),
-            capacity=capacity,
-            rights=rights if ceiling == rights.ceiling else rights._replace(ceiling=ceiling),
-            kind=kind,
-            units=place.units,
-            protected=claim.protected,
-        )
+        return ceiling
 
     def counting(self, name: str) -> tuple[bool, bool] | None:
         """What decides how a pool's calls are counted. If it changes, they are counted again."""

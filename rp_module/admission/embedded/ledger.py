@@ -11,6 +11,7 @@ from rp_module.admission.embedded import contacts, ledger_file, operations, reco
 from rp_module.admission.embedded.records import (
     NEVER,
     POOLS_CHANGED,
+    RINGING,
     Entry,
     Membership,
     Phase,
@@ -159,9 +160,9 @@ class EmbeddedLedger:
             if data is not None:
                 entry.claim = entry.claim._replace(data=data)
             # Until it rings, the queue's timers hold.
-            if deadline is not None and entry.stage >= Stage.RINGING:
+            if deadline is not None and entry.stage >= RINGING:
                 entry.deadline = deadline
-            if answered and entry.stage == Stage.RINGING:
+            if answered and entry.stage is RINGING:
                 tables.mark_answered(entry)
             tables.save(entry)
             return True
@@ -257,7 +258,7 @@ class EmbeddedLedger:
         for entry in self._entries():
             if len(holders) == missing:
                 break
-            for place in entry.counted_places:
+            for place in entry.counted_places():
                 if wanted.get(place.pool):
                     wanted[place.pool] -= 1
                     holders.append(_holder(entry, place))

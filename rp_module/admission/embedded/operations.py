@@ -8,6 +8,7 @@ from rp_module.admission.embedded import contacts, records
 from rp_module.admission.embedded.records import (
     BEGUN,
     NEVER,
+    RINGING,
     TIME,
     Entry,
     Phase,
@@ -22,6 +23,7 @@ from rp_module.admission.rules import Rules, kind_of
 from rp_module.calls.states import CallEvent
 
 _ALARMS_AT_ONCE = 500  # keeps the write lock short; the next poll takes the rest
+_ADMITTED = Result(Admission.ADMITTED)
 
 
 def prepare(tables: Tables, claim: Claim) -> Claim:
@@ -45,12 +47,13 @@ def admit(tables: Tables, claim: Claim, now: float, deadline: float) -> Result:
         return Result(Admission.KNOWN)
     claim = prepare(tables, claim)
     admission, full_pool, _ = schedule(tables, claim)
-    if admission is Admission.ADMITTED:
-        entry = tables.new_entry(claim, Stage.RINGING, now)
-        entry.deadline = deadline
-        tables.add(entry)
-        tables.journal(entry, BEGUN)
-    return Result(admission, full_pool)
+    if full_pool:
+        return Result(admission, full_pool)
+    entry = tables.new_entry(claim, RINGING, now)
+    entry.deadline = deadline
+    tables.add(entry)
+    tables.journal(entry, BEGUN)
+    return _ADMITTED
 
 
 def wait(tables: Tables, claim: Claim, handle: str, now: float) -> Admission:
@@ -99,7 +102,7 @@ def _queue_timers(tables: Tables, entry: Entry, now: float) -> tuple[float, floa
 def resize(tables: Tables, entry: Entry, units: Mapping[str, int], now: float) -> bool:
     for demand in tables.rules.demands(entry.claim):
         more = units.get(demand.pool.name, 0) - demand.units
-        if more > 0 and not has_room(tables, demand._replace(units=more)):
+        if more > 0 and not has_room(tables, demand.for_units(more)):
             return False
     set_units(tables, entry, units)
     tables.journal(entry)
@@ -145,7 +148,9 @@ def dismiss(
 
 
 def promote_after(tables: Tables, now: float, *changed: Entry) -> None:
-    """In every instance in which one of these calls is or was counted."""
+    """In every instance in which one of these calls has just been counted, or taken out."""
+    if not tables.has_met_a_queue():
+        return
     instances = (instance for entry in changed for _, instance, _ in tables.counted_in(entry))
     if queues := {instance for instance in instances if tables.totals(instance).waiting}:
         _promote(tables, queues, now)

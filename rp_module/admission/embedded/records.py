@@ -1,7 +1,7 @@
 """The embedded store's format: one ordered key space, divided by each key's first byte."""
 
 import marshal
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from struct import Struct
@@ -43,6 +43,7 @@ TIME = Struct(">d")
 POOLS_CHANGED = "a reload changed the pools"
 
 _NO_PLACE = Place("")
+_new = tuple.__new__  # makes a NamedTuple of all its fields, in a third of the time
 
 
 class Stage(IntEnum):
@@ -60,6 +61,8 @@ class Stage(IntEnum):
 
 
 _STAGES = tuple(Stage)  # by number
+# For what every call runs: Python 3.11 is slow to find an enum's member.
+ASKING, QUEUED, GRANTED, RINGING, ANSWERED = _STAGES
 _STATES = dict.fromkeys(Stage, CallState.WAITING)
 _STATES |= {Stage.RINGING: CallState.RINGING, Stage.ANSWERED: CallState.ANSWERED}
 
@@ -114,22 +117,26 @@ class Entry:
         stored, stage, since, handle, serial, deadline, alarm, *later = marshal.loads(encoded)
         key, call_id, pool, party, value, units, protected, callers, data = stored
         if later:
-            listed, replaces, *rest = later
-            places = tuple(map(Place._make, listed))
+            listed, replaces, full_pool, waits_in, replaced_by = later
+            places = tuple([_new(Place, place) for place in listed])
         else:
-            places, replaces, rest = (Place(pool, party, units),) if pool else (), "", [pool, pool]
-        claim = Claim(key, call_id, places, value, protected, callers, data, replaces)
-        return cls(claim, _STAGES[stage], since, handle, serial, deadline, alarm, *rest)
+            places = (_new(Place, (pool, party, units, None)),) if pool else ()
+            replaces, full_pool, waits_in, replaced_by = "", pool, pool, ""
+        claim = _new(Claim, (key, call_id, places, value, protected, callers, data, replaces))
+        stage = _STAGES[stage]
+        return cls(
+            claim, stage, since, handle, serial, deadline, alarm, full_pool, waits_in, replaced_by
+        )
 
-    @property
-    def counted_places(self) -> tuple[Place, ...]:
+    def counted_places(self) -> Sequence[Place]:
         """Those that it holds, or the one that it is waiting for."""
-        if self.stage == Stage.QUEUED:
-            return tuple(place for place in self.claim.places if place.pool == self.waits_in)
-        return () if self.stage == Stage.ASKING else self.claim.places
+        if self.stage > QUEUED:
+            return self.claim.places
+        waits = self.stage is QUEUED
+        return [place for place in self.claim.places if waits and place.pool == self.waits_in]
 
     def session(self) -> Session:
-        return Session(self.claim, self.stage.state, self.since, self.handle)
+        return _new(Session, (self.claim, _STATES[self.stage], self.since, self.handle))
 
 
 @dataclass(slots=True)

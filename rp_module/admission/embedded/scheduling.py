@@ -61,18 +61,18 @@ def schedule(tables: Tables, claim: Claim) -> Placement:
 def has_room(tables: Tables, demand: Demand, serial: float = _ARRIVING) -> bool:
     """With a `serial`, for a call that has been waiting in another pool."""
     totals, rights = tables.totals(demand.instance), demand.rights
-    return _overflow_holds(demand, totals.units) or (
+    return (
         totals.units + demand.units <= rights.ceiling
         and (rights.limit is None or _over_limit(totals, demand) <= 0)
         and not (totals.waiting and _must_yield(tables, demand, serial))
-    )
+    ) or _overflow_holds(demand, totals.units)
 
 
 def _takes_over(tables: Tables, demand: Demand, held: int | None) -> bool:
     """Whether the units of the call that it replaces, and those that are free, will do."""
     if held is None:
         return False
-    return demand.units <= held or has_room(tables, demand._replace(units=demand.units - held))
+    return demand.units <= held or has_room(tables, demand.for_units(demand.units - held))
 
 
 def can_ever_fit(demand: Demand) -> bool:

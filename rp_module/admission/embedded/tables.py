@@ -3,14 +3,17 @@
 import marshal
 from collections.abc import Iterator
 from itertools import islice
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 from rp_module.admission.embedded import contacts, records
 from rp_module.admission.embedded.records import (
+    ANSWERED,
     BEGUN,
     CHANGED,
     NEVER,
     NUMBER,
+    QUEUED,
     Entry,
     Membership,
     Phase,
@@ -25,6 +28,8 @@ from rp_module.admission.rules import PoolRules, Rules, kind_of
 from rp_module.calls.states import CallEvent
 
 _LAST_SERIAL = 2**64 - 1
+_JOINING = Phase.JOINING
+_waiting = attrgetter("waiting")
 
 
 class IndexedCall(NamedTuple):
@@ -55,7 +60,7 @@ class Tables:
 
     def new_entry(self, claim: Claim, stage: Stage, now: float, handle: str = "") -> Entry:
         """Not yet stored."""
-        return Entry(claim=claim, stage=stage, since=now, handle=handle, serial=self.txn.id())
+        return Entry(claim, stage, now, handle, self.txn.id())
 
     def has(self, key: str) -> bool:
         return self.txn.get(records.CALL + key.encode()) is not None
@@ -106,7 +111,7 @@ class Tables:
 
     def count(self, entry: Entry, sign: int) -> None:
         """Enter a call in its pools' totals and indexes (1), or take it out of them (-1)."""
-        kind, queued = kind_of(entry.claim), entry.stage == Stage.QUEUED
+        kind, queued = kind_of(entry.claim), entry.stage is QUEUED
         for pool, instance, units in self.counted_in(entry):
             for each in (instance, pool.instance) if pool.divided else (instance,):
                 totals = self.totals(each)
@@ -119,34 +124,42 @@ class Tables:
                 else:
                     self.txn.delete(records.TOTALS + each)
             if queued or pool.has_victims:
-                self._index(entry, instance, units, sign)
+                self._index(entry, instance, kind, units, sign)
 
-    def counted_in(self, entry: Entry) -> Iterator[tuple[PoolRules, bytes, int]]:
+    def counted_in(self, entry: Entry) -> list[tuple[PoolRules, bytes, int]]:
         """The instances in which it holds its units, or the one in which it waits for them."""
-        for name, party, units, _ in entry.counted_places:
+        found = []
+        for name, party, units, _ in entry.counted_places():
             if pool := self.rules.pools.get(name):
-                yield pool, pool.instance_for(party), units
+                found.append((pool, pool.instance_for(party), units))
+        return found
+
+    def has_met_a_queue(self) -> bool:
+        """Whether a call waits in any instance whose totals this transaction has read."""
+        return any(map(_waiting, self._totals.values()))
 
     def mark_answered(self, entry: Entry) -> None:
-        indexes = [each[1:] for each in self.counted_in(entry) if each[0].has_victims]
-        for instance, units in indexes:
-            self._index(entry, instance, units, -1)
-        entry.stage = Stage.ANSWERED
-        for instance, units in indexes:
-            self._index(entry, instance, units, 1)
+        """For a ringing call."""
+        claim, entry.stage = entry.claim, ANSWERED
+        for pool, instance, _ in () if claim.protected else self.counted_in(entry):
+            if pool.has_victims:
+                prefix = _prefix(records.VICTIM, instance, kind_of(claim))
+                newest_first = NUMBER.pack(_LAST_SERIAL - entry.serial)
+                indexed = self.txn.pop(prefix + b"\0" + newest_first)
+                self.txn.put(prefix + b"\1" + newest_first, indexed)
         if self._keeps_journal(entry):
             self.txn.put(_journal_key(entry), b"", overwrite=False)
 
-    def _index(self, entry: Entry, instance: bytes, units: int, sign: int) -> None:
-        claim, kind = entry.claim, kind_of(entry.claim)
-        if entry.stage == Stage.QUEUED:
+    def _index(self, entry: Entry, instance: bytes, kind: str, units: int, sign: int) -> None:
+        claim = entry.claim
+        if entry.stage is QUEUED:
             index, order = records.QUEUE, NUMBER.pack(entry.serial)
         elif claim.protected:
             return
         else:
-            answered = b"\1" if entry.stage == Stage.ANSWERED else b"\0"
+            answered = b"\1" if entry.stage is ANSWERED else b"\0"
             index, order = records.VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
-        key = b"%b%b%b\0%b" % (index, instance, kind.encode(), order)
+        key = _prefix(index, instance, kind) + order
         if sign > 0:
             self.txn.put(key, marshal.dumps((units, claim.key)))
             if claim.protected:
@@ -181,7 +194,7 @@ class Tables:
         )
 
     def _indexed(self, index: bytes, instance: bytes, kind: str) -> Iterator[IndexedCall]:
-        prefix = index + instance + kind.encode() + b"\0"
+        prefix = _prefix(index, instance, kind)
         for key, value in scan(self.txn, prefix):
             yield IndexedCall(key[len(prefix) :], kind, *marshal.loads(value))
 
@@ -212,12 +225,16 @@ class Tables:
 
     def _keeps_journal(self, entry: Entry) -> bool:
         """A node that is cut off keeps none, since it sends everything when it joins again."""
-        return self.membership.phase >= Phase.JOINING and bool(self.rules.pools_of(entry.claim))
+        return self.membership.phase >= _JOINING and bool(self.rules.pools_of(entry.claim))
 
     def journal_contacts(self, identities: tuple[str, ...]) -> None:
         if self.membership.phase >= Phase.JOINING:
             for identity in identities:
                 self.txn.put(records.JOURNAL + contacts.window_key(identity), b"")
+
+
+def _prefix(index: bytes, instance: bytes, kind: str) -> bytes:
+    return b"%b%b%b\0" % (index, instance, kind.encode())
 
 
 def _journal_key(entry: Entry) -> bytes:
