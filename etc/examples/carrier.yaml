@@ -37,8 +37,9 @@ peers:
 users:
   - {id: "+12025550123", allow: [ets.0, wps.1]}
   - {id: "+120255502*", allow: [ets.3, wps.3], destinations: ["+1*"]}
+  - {id: "*@customer.example", capacity: 30}  # all its callers share thirty lines
 
-# Long lists belong in a file or a database, with the columns id and allow.
+# Long lists belong in a file or a database, with the columns id, allow and capacity.
 # tables:
 #   - {csv: users.csv}
 
@@ -48,9 +49,15 @@ emergency:
 # Anybody who dials the access number gets priority on the way to its PIN check.
 access_numbers:
   - {prefix: "+1710", value: ets.0}
+  - {prefix: "1710", value: ets.0}
+  - {prefix: "7106274387", value: ets.0}  # whole, since a local number may start with 710
 
 routes:
-  - pool: trunks
+  - match: {emergency: true}  # no customer's limit keeps 911 out
+    pool: trunks
+  - match: {peer: [partner, transit]}  # their callers are not our customers
+    pool: trunks
+  - pool: [customers, trunks]  # a place in both, or in neither
 
 pools:
   trunks:
@@ -59,3 +66,9 @@ pools:
     queue: {length: 50, timeout: 30s}
     emergency: overflow  # 911 goes on at once when the trunks are full
     overflow: 12  # the next hop must be able to take this many more
+  customers:
+    per: caller  # by verified identity; callers without one share by source address
+    capacity: 4  # unless the caller has a capacity under `users`
+    refuse: 486
+    queue: {length: 5, timeout: 30s}  # a priority call waits for its caller's next free line
+    emergency: overflow
