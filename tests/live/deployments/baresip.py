@@ -16,10 +16,10 @@ module_path /usr/lib/baresip/modules
 net_interface {host}
 sip_listen {host}:{port}
 dns_server 127.0.0.1:53
-audio_source aufile,{directory}/tone.wav
+audio_source aufile,tone.wav
 audio_player aubridge,speaker
 audio_alert aubridge,bell
-snd_path {directory}
+snd_path .
 module g711.so
 module aufile.so
 module aubridge.so
@@ -36,15 +36,18 @@ class Baresip:
         self._directory = directory = site.directory / f"baresip-{user}"
         directory.mkdir()
         port = port or free_port()
-        (directory / "config").write_text(_CONFIG.format(host=host, port=port, directory=directory))
+        (directory / "config").write_text(_CONFIG.format(host=host, port=port))
         outbound = f';outbound="{proxy}"' if proxy else ""
         account = f"<sip:{user}@example.com>;regint=0;answermode=auto{outbound}\n"
         (directory / "accounts").write_text(account)
         self._write_tone(pitch)
         command = ["stdbuf", "-oL", "baresip", "-4", "-s", "-f", directory]
         command += ["-e", f"/dial {dials}"] if dials else []
+        # Its files are named from its own directory, because it cuts a long path short.
         with (directory / "log").open("w") as log:
-            process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            process = subprocess.Popen(
+                command, cwd=directory, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
         site.cleanup.enter_context(process)
         site.cleanup.callback(process.kill)
         until(lambda: "baresip is ready" in self.log or process.poll() is not None)

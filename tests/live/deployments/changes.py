@@ -7,9 +7,15 @@ from tests.live.deployments.battery import PROBE, SIDES, ends, is_preempted, is_
 ELSEWHERE = "127.0.0.6"
 
 
-def is_reached(site, call):
+def is_reached_after_moving(site, side, change, inviter):
     """By the other end, by a probe and by the BYE of its preemption."""
-    for sender, other in (ends(call, side) for side in SIDES):
+    site.reload(probe=PROBE)
+    mover, _ = ends(call := site.connect(), side)
+    host = ELSEWHERE if change == "network" else mover.phone.address[0]
+    with mover.moving_to(site.new_phone(side, host)):
+        sender, other = ends(call, inviter)
+        sender.asks(other, "INVITE")
+    for sender, other in (ends(call, each) for each in SIDES):
         sender.asks(other, "INFO")
     is_probed(site, call, 1)
     site.connect("dsn.flash")
@@ -20,12 +26,7 @@ class Changes:
     @pytest.mark.parametrize("side", SIDES)
     @pytest.mark.parametrize("change", ["network", "port"])
     def test_an_end_moves(self, site, side, change):
-        site.reload(probe=PROBE)
-        mover, other = ends(call := site.connect(), side)
-        host = ELSEWHERE if change == "network" else mover.phone.address[0]
-        with mover.moving_to(site.new_phone(side, host)):
-            mover.asks(other, "INVITE")
-        is_reached(site, call)
+        is_reached_after_moving(site, side, change, inviter=side)
 
     @pytest.mark.parametrize("side", SIDES)
     def test_eleven_digits_while_ringing(self, site, side):

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.live.deployments.battery import PROBE, REASON, SIDES, ends, is_probed
-from tests.live.deployments.changes import ELSEWHERE, is_reached
+from tests.live.deployments.changes import is_reached_after_moving
 
 _ROUNDS = 40
 
@@ -17,12 +17,8 @@ class Examples:
     @pytest.mark.parametrize("side", SIDES)
     @pytest.mark.parametrize("change", ["network", "port"])
     def test_a_new_contact_in_the_200_to_a_re_invite(self, site, side, change):
-        site.reload(probe=PROBE)
-        mover, other = ends(call := site.connect(), side)
-        host = ELSEWHERE if change == "network" else mover.phone.address[0]
-        with mover.moving_to(site.new_phone(side, host)):
-            other.asks(mover, "INVITE")
-        is_reached(site, call)
+        (other,) = set(SIDES) - {side}
+        is_reached_after_moving(site, side, change, inviter=other)
 
     def test_replaces_takes_over_the_place_at_a_busy_callee(self, site):
         site.reload(per="callee")
