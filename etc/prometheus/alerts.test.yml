@@ -173,3 +173,33 @@ tests:
           - exp_labels: {severity: warning, instance: a, result: certificate_unavailable}
             exp_annotations:
               summary: PASSporTs keep failing with certificate_unavailable on a. The log names the certificate.
+
+  - name: a CRL that cannot be had
+    interval: 1m
+    input_series:
+      - series: 'rp_crl_failing{instance="a",source="/sti.crl"}'
+        values: 0 1x8 0
+    alert_rule_test:
+      - {alertname: ResourcePriorityCrlFailing, eval_time: 4m}
+      - alertname: ResourcePriorityCrlFailing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, source: /sti.crl}
+            exp_annotations:
+              summary: a cannot get the CRL /sti.crl, so new revocations do not arrive. The log has the cause.
+      - {alertname: ResourcePriorityCrlFailing, eval_time: 10m}
+
+  - name: a CRL that nobody renews
+    interval: 1m
+    input_series:
+      - series: 'rp_crl_next_update_timestamp_seconds{instance="a",source="/sti.crl"}'
+        values: 600x150 90000x10
+    alert_rule_test:
+      - {alertname: ResourcePriorityCrlOverdue, eval_time: 120m}
+      - alertname: ResourcePriorityCrlOverdue
+        eval_time: 140m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, source: /sti.crl}
+            exp_annotations:
+              summary: The CRL /sti.crl on a is past its next update. See that its source gets new ones.
+      - {alertname: ResourcePriorityCrlOverdue, eval_time: 155m}

@@ -70,3 +70,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "PASSporTs keep failing with {{ $labels.result }} on {{ $labels.instance }}. The log names the certificate."
+
+      - alert: ResourcePriorityCrlFailing
+        expr: rp_crl_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot get the CRL {{ $labels.source }}, so new revocations do not arrive. The log has the cause."
+
+      - alert: ResourcePriorityCrlOverdue
+        expr: time() > rp_crl_next_update_timestamp_seconds
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: "The CRL {{ $labels.source }} on {{ $labels.instance }} is past its next update. See that its source gets new ones."

@@ -1,6 +1,7 @@
 """rpctl check: is this policy fit to load?"""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from rich.progress import Progress as ProgressBar
 
 from rp_module.cli.options import ANY_PATH, host_option
 from rp_module.explanation.pitfalls import emergency_pitfalls
+from rp_module.passport.crl_sources import ListsReadOnce
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Policy
@@ -26,6 +28,9 @@ def check(file: Path, host: str) -> None:
     policy = load_with_progress(file)
     for origin, cause, remedy in emergency_pitfalls(policy):
         click.echo(f"{origin}: warning: {cause}; {remedy}", err=True)
+    crls = ListsReadOnce(policy.passport, time.time(), with_urls=False)
+    for warning in (*(policy.passport.warnings if policy.passport else ()), *crls.problems):
+        click.echo(warning, err=True)
     click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
 
 

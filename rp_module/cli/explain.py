@@ -81,6 +81,8 @@ def explain(
     identity = user if not user or user.startswith(("sip:", "sips:", "tel:")) else f"sip:{user}"
     paths = [policy, compare] if compare else [policy]
     rehearsals = [Rehearsal(load_with_progress(p), recent_emergency_call) for p in paths]
+    for problem in (problem for each in rehearsals for problem in each.crls.problems):
+        click.echo(problem, err=True)
     total = shown = 0
     known = Subscribers(subscribers) if subscribers else None
     arrivals = _read(file) if file else iter([_described(method, to, identity, lines)])

@@ -13,6 +13,7 @@ from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import policy_option
 from rp_module.decision.dialled import DialPlan, emergency_numbers
 from rp_module.passport.authority import make_ca, make_signer
+from rp_module.passport.crl_sources import ListsReadOnce
 from rp_module.passport.download import Downloader
 from rp_module.passport.failures import PassportError
 from rp_module.passport.identity import (
@@ -118,15 +119,18 @@ def verify(
     """Check an Identity header as the proxy would, and exit 1 with the reason if it fails.
 
     IDENTITY is the header, its value, or - for standard input. A certificate that is not
-    preloaded is fetched, if the policy allows its URL.
+    preloaded is fetched, if the policy allows its URL, and so are the CRLs.
     """
     loaded = load_with_progress(policy)
     if loaded.passport is None or not loaded.passport.authorities:
         raise click.ClickException(f"{policy} has no passport.authorities to verify against.")
-    verifier = Verifier(loaded.passport, Downloader(loaded.passport.https_ca))
     header = _read_header(identity)
     call = _call(loaded, caller, callee, request_uri or callee, callback)
     now = time.time() if at is None else at
+    crls = ListsReadOnce(loaded.passport, now, with_urls=True)
+    for warning in (*loaded.passport.warnings, *crls.problems):
+        click.echo(warning, err=True)
+    verifier = Verifier(loaded.passport, Downloader(loaded.passport.https_ca), crls)
     # With no values a token fails before its certificate is needed, and says what it claims.
     marked = _read_values(values) or verifier.verify(header, call, now).values
     result = verifier.verify(header, call._replace(values=frozenset(marked)), now)
@@ -152,22 +156,24 @@ def sign(
     callback: bool,
     at: int | None,
 ) -> None:
-    """Print the value of an Identity header, signed with the policy's key."""
+    """Print the value of an Identity header for each of the policy's keys that has a value."""
     loaded = load_with_progress(policy)
-    signing = loaded.passport.sign if loaded.passport else None
-    if signing is None:
+    signings = loaded.passport.sign if loaded.passport else ()
+    if not signings:
         raise click.ClickException(f"{policy} has no passport.sign to sign with.")
     marked = _read_values(values)
+    namespaces = {name for signing in signings for name in signing.namespaces}
     for value in marked:
-        if value not in loaded.levels or loaded.levels[value].namespace not in signing.namespaces:
+        if value not in loaded.levels or loaded.levels[value].namespace not in namespaces:
             raise click.ClickException(f"{value} is not a value of passport.sign.namespaces.")
     if callback and not any(loaded.levels[value].namespace == "esnet" for value in marked):
         raise click.ClickException("--callback needs an esnet value.")
     call = _call(loaded, caller, callee, callee, callback)
-    header = Signer(signing).sign(marked, call, callback, time.time() if at is None else at)
-    if header is None:
+    now = time.time() if at is None else at
+    headers = [Signer(signing).sign(marked, call, callback, now) for signing in signings]
+    if not any(headers):
         raise click.ClickException("There is nothing to sign without a value, caller and callee.")
-    click.echo(header)
+    click.echo("\n".join(filter(None, headers)))
 
 
 @passport.command("make-ca")

@@ -27,8 +27,10 @@ class EquivalentPeers(dict[Peer, Peer]):
 
     def __missing__(self, peer: Peer) -> Peer:
         terms: tuple[object, ...] = (peer,)
-        # A default or a rate would name the peer's own line as a reason.
-        if not (peer.grant.default or peer.rate or peer.name in self._in_routes):
+        # A default, a rate or `emergency_only` would name the peer's own line as a reason.
+        if not (
+            peer.grant.default or peer.rate or peer.emergency_only or peer.name in self._in_routes
+        ):
             identity = peer.asserts_identity, peer.forwards_identity
             terms = peer.grant.allow, peer.treatment, peer.require_passport, *identity
         self[peer] = self._by_terms.setdefault(terms, peer)

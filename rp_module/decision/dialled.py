@@ -3,9 +3,10 @@
 import re
 from typing import NamedTuple
 
-from rp_module.policy.model import AccessNumber, Policy
+from rp_module.policy.model import AccessNumber, Peer, Policy
 from rp_module.sip.uri import has_sos_user, is_sos_urn, parse_uri
 
+SOS = "urn:service:sos"
 EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
 # A name, or a number that is spelled without separators, escapes or a context.
 _PLAIN_USER = re.compile(r"sip:(?:[a-z][^%:@]*|\+?[0-9]+)@")
@@ -26,6 +27,16 @@ def emergency_numbers(policy: Policy) -> frozenset[str]:
     """Each also with a plus before it, which Microsoft Teams adds to whatever is dialled."""
     listed = policy.emergency.numbers
     return listed | {f"+{number}" for number in listed if number.isdigit()}
+
+
+def is_emergency_by_peer(peer: Peer | None, method: str) -> bool:
+    """For an initial request, whatever it dials."""
+    return bool(peer and peer.emergency_only and method in EMERGENCY_METHODS)
+
+
+def becomes_sos(peer: Peer | None, method: str, request_uri: str) -> bool:
+    """Whether an initial request leaves as urn:service:sos, unless its route retargets it."""
+    return is_emergency_by_peer(peer, method) and not is_sos_urn(request_uri)
 
 
 class DialPlan:

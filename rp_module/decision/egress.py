@@ -1,10 +1,12 @@
 """What leaves towards a peer, and what a response may carry."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from rp_module.decision.grants import up_to
 from rp_module.policy.model import Peer, Policy
 from rp_module.sip.rvalue import namespace_of, parse_marking
+
+VERSTAT_PASSED = "RPH-Validation-Passed"
 
 
 def towards(peer: Peer | None, values: tuple[str, ...]) -> tuple[str, ...]:
@@ -24,6 +26,11 @@ def towards(peer: Peer | None, values: tuple[str, ...]) -> tuple[str, ...]:
         if namespace_of(value) not in map(namespace_of, kept):
             kept[value] = value
     return tuple(kept.values())
+
+
+def is_verified(leaving: Collection[str], vouched: Collection[str]) -> bool:
+    """Whether values go on, and valid PASSporTs cover them all, understood or not."""
+    return bool(leaving) and all(value.lower() in vouched for value in leaving)
 
 
 def response_values(

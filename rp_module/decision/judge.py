@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from msgspec.structs import replace
+
 from rp_module.decision.caller import find_peer, may_assert, verified_identities
 from rp_module.decision.case import Case, EquivalentPeers, UserFacts
 from rp_module.decision.decision import Decision
-from rp_module.decision.dialled import DialPlan
+from rp_module.decision.dialled import SOS, DialPlan, becomes_sos
 from rp_module.decision.grants import offered_values
 from rp_module.decision.request import Request
 from rp_module.decision.rules import apply_rules
@@ -30,6 +32,8 @@ class Judge:
     def decide(self, request: Request) -> Decision:
         peer = find_peer(request.sender, self.policy)
         case = self._case(request, peer)
+        if peer and peer.emergency_only and case.initial:
+            case = self._as_emergency(case, request)
         decision = self._decisions.get(case)
         if decision is None:
             decision = apply_rules(case, self.policy)
@@ -70,6 +74,13 @@ class Judge:
             hides_marks=request.hides_marks,
             rewritten=tuple(map(self._classify, request.rewritten_uris)),
         )
+
+    def _as_emergency(self, case: Case, request: Request) -> Case:
+        """What it dialled can still choose its route, but is no access number."""
+        if not becomes_sos(case.peer, request.method, request.uri):
+            return case
+        dialled, *rewritten = (each._replace(access=None) for each in case.all_dialled)
+        return replace(case, dialled=dialled, rewritten=(*rewritten, self._classify(SOS)))
 
     def _user(self, request: Request, peer: Peer | None) -> UserFacts:
         believed = request.asserted if may_assert(peer) else None

@@ -152,6 +152,8 @@ class _Evaluation:
                     if level.namespace == "esnet":
                         del self.values[level.value]
         if self.emergency:
+            if (peer := self.case.peer) and peer.emergency_only:
+                self.note("its peer sends only emergency calls", peer.origin)
             self.note("an emergency call", emergency.origin)
             self.mark_as(emergency.value, emergency.origin)
         elif self.callback:

@@ -8,6 +8,7 @@ from rp_module.admission.rules import ABOVE_ALL, Rules
 from rp_module.decision.caller import identify
 from rp_module.decision.decision import Decision, Reason
 from rp_module.decision.egress import towards
+from rp_module.explanation import border
 from rp_module.explanation.rehearsal import Trial
 from rp_module.policy.model import Grant, Policy, Pool, User
 from rp_module.proxy.marks import peer_behind
@@ -29,6 +30,9 @@ class Result(NamedTuple):
     next_hops: tuple[str, ...]
     pool: str | None  # the first of `pools`
     pools: tuple[str, ...]
+    identifiers: tuple[str, ...]  # those that it is given: call, incident, source
+    verstat: str | None  # the Priority-Verstat that it is given
+    stir_reasons: tuple[str, ...]  # the Reason values of its next response
 
 
 class Account(NamedTuple):
@@ -50,21 +54,25 @@ class Account(NamedTuple):
 
 def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     """`next_hop` is where the request goes unless a route says otherwise."""
-    request, _, decision = trial
+    request, decision = trial.request, trial.decision
     route, refusal = decision.route, decision.refusal
     next_hop = next(iter(route.to), route.retarget or next_hop) if route else next_hop
     downstream = peer_behind(next_hop, policy) if next_hop and decision.values else None
     takes_places = route and request.method == "INVITE"
     places = places_for(request, route, decision.peer, policy) if route and takes_places else ()
+    leaving = towards(downstream, decision.values)
     result = Result(
         outcome=decision.outcome,
         response=f"{refusal.code} {refusal.phrase}" if refusal else None,
-        values=towards(downstream, decision.values),
+        values=leaving,
         value=decision.level.value if decision.level else None,
         emergency=decision.emergency,
         callback=decision.callback,
         asserted_identity_removed=decision.drops_asserted_identity and not refusal,
-        retarget=route.retarget if route else None,
+        retarget=(route.retarget if route else None) or border.new_uri(trial),
+        identifiers=border.identifiers(trial, policy),
+        verstat=border.verstat(trial, policy, leaving),
+        stir_reasons=border.stir_reasons(trial, policy),
         next_hops=route.to if route else (),
         pool=places[0].pool if places else None,
         pools=tuple(place.pool for place in places),
@@ -77,6 +85,7 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
         *_rule_steps(decision, user),
         *_route_steps(decision),
         *(step for place in places for step in _pool_steps(decision, place, policy)),
+        *border.steps(trial, policy, leaving),
     ]
     if downstream and downstream.egress and result.values != decision.values:
         leaves = ", ".join(result.values) or "nothing"
@@ -87,7 +96,7 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
 def _caller_steps(
     trial: Trial, identities: list[str], user: User | None, policy: Policy
 ) -> Iterator[Reason]:
-    request, _, decision = trial
+    request, decision = trial.request, trial.decision
     if peer := decision.peer:
         condition = " with a valid PASSporT" if peer.require_passport else ""
         yield Reason(f"peer {peer.name} {_may_use(peer.grant, policy)}{condition}", peer.origin)

@@ -5,16 +5,17 @@ from itertools import product
 from operator import itemgetter
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rp_module.admission.embedded.scheduling import fits_alone
 from rp_module.admission.rules import ABOVE_ALL, Rules
 from rp_module.decision.case import Case
 from rp_module.decision.decision import Decision
-from rp_module.decision.dialled import Dialled, DialPlan
+from rp_module.decision.dialled import SOS, Dialled, DialPlan
 from rp_module.decision.request import Attestation
 from rp_module.decision.rules import apply_rules
 from rp_module.policy.model import Peer, Policy, Pool, Route
 
-_SOS = "urn:service:sos"
 _OVERFLOW = "give the pool 'emergency: overflow'"
 
 
@@ -84,13 +85,18 @@ def _emergency_calls(policy: Policy) -> Iterator[Decision]:
     if any(match.namespaces or match.carries or match.at_least for match in matches):
         values += policy.levels
     # A service that no route names takes the same route as urn:service:sos itself.
-    services = (p for match in matches for p in match.prefixes or () if p.startswith(f"{_SOS}."))
-    uris = [_SOS, *(f"{prefix}0" for prefix in services)]
+    services = (p for match in matches for p in match.prefixes or () if p.startswith(f"{SOS}."))
+    uris = [SOS, *(f"{prefix}0" for prefix in services)]
     for number in policy.emergency.numbers:
         uris += [f"tel:{number}", f"tel:+{number}"]
     classified = map(DialPlan(policy).classify, sorted(uris))
     dialled = dict.fromkeys(each for each in classified if each.emergency)
-    return (apply_rules(_case(*sort), policy) for sort in product(peers, dialled, values))
+    yield from (apply_rules(_case(*sort), policy) for sort in product(peers, dialled, values))
+    # A peer with `emergency_only` may dial anything.
+    sos = DialPlan(policy).classify(SOS)
+    anything = [Dialled(False, None, p) for match in matches for p in match.prefixes or ()]
+    for sort in product((p for p in policy.peers.all if p.emergency_only), anything, values):
+        yield apply_rules(replace(_case(*sort), rewritten=(sos,)), policy)
 
 
 def _case(peer: Peer | None, dialled: Dialled, value: str) -> Case:

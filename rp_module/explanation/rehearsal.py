@@ -1,15 +1,17 @@
 """Puts requests to the proxy's own Judge, with the little that the proxy remembers between them."""
 
+import time
 from typing import NamedTuple
 
 from rp_module.calls.dialog import call_key_of
-from rp_module.decision.caller import callback_names, emergency_callers
+from rp_module.decision.caller import callback_names, emergency_callers, find_peer
 from rp_module.decision.decision import Decision
-from rp_module.decision.dialled import emergency_numbers
+from rp_module.decision.dialled import emergency_numbers, is_emergency_by_peer
 from rp_module.decision.judge import Judge
 from rp_module.decision.request import Request, Sender, attest, read_request
 from rp_module.overload.peer_rates import PeerRates
 from rp_module.passport.credentials import Lookup
+from rp_module.passport.crl_sources import ListsReadOnce
 from rp_module.passport.examination import examine, read_call
 from rp_module.passport.verifier import Verification, Verifier
 from rp_module.policy.model import UNMARKED_RANK, Policy
@@ -23,6 +25,7 @@ class Trial(NamedTuple):
     request: Request
     tokens: list[Verification]
     decision: Decision
+    message: Message
 
 
 class _NothingFetched:
@@ -39,7 +42,10 @@ class Rehearsal:
         self.policy = policy
         self._assume_emergency_call = assume_emergency_call
         self._judge = Judge(policy)
-        self._verifier = Verifier(policy.passport, _NothingFetched()) if policy.passport else None
+        self.crls = ListsReadOnce(policy.passport, time.time(), with_urls=False)
+        self._verifier = (
+            Verifier(policy.passport, _NothingFetched(), self.crls) if policy.passport else None
+        )
         self._rates = PeerRates()
         self._token_users: dict[bytes, str] = {}
         self._emergency_calls: dict[str, float] = {}
@@ -60,7 +66,7 @@ class Rehearsal:
         if decision.emergency:
             callers = emergency_callers(message, request, policy)
             self._emergency_calls.update(dict.fromkeys(callers, now))
-        return Trial(request, tokens, decision)
+        return Trial(request, tokens, decision, message)
 
     def _called(self, uri: str, now: float) -> bool:
         return self._assume_emergency_call or any(
@@ -72,7 +78,8 @@ class Rehearsal:
     def _verify(self, message: Message, request: Request, now: float) -> list[Verification]:
         if not self._verifier or not (request.marks or request.callback_mark):
             return []
-        call = read_call(message, self._judge.is_emergency(request.uri))
+        by_peer = is_emergency_by_peer(find_peer(request.sender, self.policy), request.method)
+        call = read_call(message, by_peer or self._judge.is_emergency(request.uri))
         call = call._replace(dial_strings=emergency_numbers(self.policy))
         key = call_key_of(message)
         return [

@@ -1,4 +1,4 @@
-"""Publishes the policy, refreshes tables, fetches certificates and serves metrics and status."""
+"""Publishes the policy, refreshes tables, fetches certificates and CRLs, and serves metrics."""
 
 import logging
 import os
@@ -20,6 +20,7 @@ from rp_module.errors import OperatorError
 from rp_module.keeper import control, exposition
 from rp_module.keeper.handover import Handover, Notes
 from rp_module.keeper.status import status_of
+from rp_module.passport.crl_refresh import CrlRefresher
 from rp_module.passport.fetcher import CertificateFetcher, Limits
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.generation import GenerationError
@@ -55,6 +56,7 @@ class Keeper:
         self._publisher = Publisher(
             policy, state_dir, running_generation=partial(running_generation, state_dir)
         )
+        self._crls = CrlRefresher(state_dir)
         self._publishing = threading.Lock()
         self._reading = threading.Lock()
         self._reloads: Counter[Series] = Counter()
@@ -72,6 +74,8 @@ class Keeper:
                     self._publisher.publish()
                     self._leave_notes()
                     reset_counters(self._state_dir)
+                cleanup.callback(self._crls.stop)
+                self._follow_passport()
                 self._ledger = open_ledger(self._state_dir, self._publisher.policy)
                 cleanup.callback(self._ledger.close)
                 if not self._takes_over:
@@ -113,6 +117,15 @@ class Keeper:
         if self._handover:
             self._handover.write(Notes(self._reloads, self._reload_failing, self._publisher.draft))
 
+    def _follow_passport(self) -> list[str]:
+        """Gets the CRLs of the policy that was just published. Returns its warnings."""
+        passport = self._publisher.policy.passport
+        warnings = passport.warnings if passport else ()
+        for warning in warnings:
+            _log.warning("%s", warning)
+        unread = [warning.replace(" warning:", "", 1) for warning in warnings]
+        return unread + self._crls.follow(passport)
+
     def in_force(self) -> bool:
         """Whether the server runs the policy that was last published."""
         return running_generation(self._state_dir) >= self._publisher.generation
@@ -134,13 +147,13 @@ class Keeper:
                 self._reload_failing = False
             finally:
                 self._leave_notes()
+            warnings = self._follow_passport()
         # The workers follow the timer, so without it the old policy is still the one in force.
         if not _soon(self.in_force, _SWITCH_SECONDS):
             problem = "the server's timer has not taken up the new policy; run rpctl doctor"
             _log.error("%s", problem)
             return {"error": problem}
         _log.warning("policy generation %d is in force", generation)
-        warnings = []
         if self._publisher.policy.cluster != cluster:
             warnings.append("a change to cluster.redis, node or prefix takes a restart")
         return {"generation": generation, "warnings": warnings}
@@ -177,6 +190,7 @@ class Keeper:
             table_ages=self._publisher.table_ages(time.time()),
             timer_age=max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
             reload_failing=self._reload_failing,
+            crls=self._crls.states(time.time()),
         )
 
     def _status(self) -> control.Answer:

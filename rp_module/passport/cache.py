@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -40,6 +41,12 @@ class CertificateCache:
                 if now < expires_at:
                     return Entry(str(chain).encode(), str(error), float(refresh_at), expires_at)
         return None
+
+    def chains(self) -> Iterator[bytes]:
+        """All that are on disk, expired or not."""
+        for path in self.directory.glob("*.chain"):
+            with suppress(OSError, ValueError, TypeError, LookupError):
+                yield str(json.loads(path.read_bytes())[0]).encode()
 
     def write(self, url: str, entry: Entry) -> None:
         suffix, most = (".chain", MOST_CHAINS) if entry.chain else (".failure", MOST_FAILURES)

@@ -7,6 +7,7 @@ from cryptography import x509
 
 from rp_module.passport.failures import PassportError, quoted
 from rp_module.passport.identity import JsonObject
+from rp_module.policy.certificate_file import Certificate
 
 JWT_CLAIM_CONSTRAINTS = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.27")
 _MUST_INCLUDE = 0xA0
@@ -59,14 +60,12 @@ def _contents(der: bytes) -> list[bytes]:
     return [content for _, content in _elements(der)]
 
 
-def read_constraints(certificate: x509.Certificate) -> ClaimConstraints | None:
+def read_constraints(certificate: Certificate) -> ClaimConstraints | None:
     """Raises ValueError if the extension is there and cannot be read."""
-    try:
-        extension = certificate.extensions.get_extension_for_oid(JWT_CLAIM_CONSTRAINTS)
-    except x509.ExtensionNotFound:
+    if (extension := certificate.extension(JWT_CLAIM_CONSTRAINTS.dotted_string)) is None:
         return None
     constraints = ClaimConstraints([], {})
-    [fields] = _contents(extension.value.public_bytes())
+    [fields] = _contents(extension)
     for tag, field in _elements(fields):
         [entries] = _contents(field)
         for entry in _contents(entries):

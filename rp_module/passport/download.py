@@ -1,4 +1,4 @@
-"""One HTTPS request for a certificate chain. It blocks, so no SIP worker calls it."""
+"""One HTTPS request for a certificate chain or a CRL. It blocks, so no SIP worker calls it."""
 
 import socket
 import ssl
@@ -9,16 +9,18 @@ from functools import lru_cache
 from http import HTTPStatus
 from http.client import HTTPException, HTTPSConnection
 
-from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
-
-from rp_module.passport.chain import MOST_CERTIFICATES, UNREADABLE
+from rp_module.passport.chain import MOST_CERTIFICATES
 from rp_module.passport.credentials import Lookup
 from rp_module.passport.failures import quoted
+from rp_module.policy.certificate_file import Certificate, as_pem, read_all
 from rp_module.policy.certificate_urls import HttpsUrl, parse_url
 
 LARGEST_CHAIN = 32 * 1024
 TIMEOUT_SECONDS = 3.0
+
+
+class DownloadError(Exception):
+    """Says why, in words that follow a colon."""
 
 
 class Downloader:
@@ -29,21 +31,35 @@ class Downloader:
         self._timeout = timeout
 
     def lookup(self, url: str, now: float) -> Lookup:
+        try:
+            body = self.get(url, LARGEST_CHAIN)
+            chain = read_all(body) if b"-----BEGIN" in body else [Certificate(body)]
+        except DownloadError as error:
+            return Lookup(error=str(error))
+        except ValueError:
+            return Lookup(error="the answer is not a certificate")
+        return Lookup(as_pem(chain[:MOST_CERTIFICATES]))
+
+    def get(self, url: str, most_bytes: int) -> bytes:
         parsed = parse_url(url)
         if parsed is None:
-            return Lookup(error="it is not a plain https URL")
-        deadline = time.monotonic() + self._timeout
+            raise DownloadError("it is not a plain https URL")
+        deadline, body, problem = time.monotonic() + self._timeout, b"", ""
         try:
-            found = self._get(parsed, deadline)
+            body = self._get(parsed, deadline, most_bytes + 1)
         except ssl.SSLCertVerificationError as error:
-            found = Lookup(error=f"the server is not trusted ({error.verify_message.rstrip('.')})")
+            problem = f"the server is not trusted ({error.verify_message.rstrip('.')})"
         except (OSError, HTTPException, ValueError) as error:
-            found = Lookup(error=f"the request failed with {quoted(str(error))}")
+            problem = f"the request failed with {quoted(str(error))}"
         if time.monotonic() >= deadline:
-            return Lookup(error=f"the server took over {self._timeout:g} s")
-        return found
+            problem = f"the server took over {self._timeout:g} s"
+        elif len(body) > most_bytes:
+            problem = f"the answer is over {most_bytes} bytes long"
+        if problem:
+            raise DownloadError(problem)
+        return body
 
-    def _get(self, url: HttpsUrl, deadline: float) -> Lookup:
+    def _get(self, url: HttpsUrl, deadline: float, most_bytes: int) -> bytes:
         # http.client follows no redirect and takes no proxy from the environment.
         context = _tls_context(self._https_ca)
         with (
@@ -60,8 +76,8 @@ class Downloader:
                 connection.request("GET", url.path, headers={"Connection": "close"})
                 with connection.getresponse() as response:
                     if response.status != HTTPStatus.OK:
-                        return Lookup(error=f"the server answered {response.status}")
-                    return _read_chain(response.read(LARGEST_CHAIN + 1))
+                        raise DownloadError(f"the server answered {response.status}")
+                    return response.read(most_bytes)
             finally:
                 watchdog.cancel()
                 watchdog.join()
@@ -77,16 +93,3 @@ def _tls_context(https_ca: bytes | None) -> ssl.SSLContext:
 def _cut(connection: socket.socket) -> None:
     with suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)
-
-
-def _read_chain(body: bytes) -> Lookup:
-    if len(body) > LARGEST_CHAIN:
-        return Lookup(error=f"the answer is over {LARGEST_CHAIN} bytes long")
-    try:
-        if b"-----BEGIN" in body:
-            chain = x509.load_pem_x509_certificates(body)[:MOST_CERTIFICATES]
-        else:
-            chain = [x509.load_der_x509_certificate(body)]
-    except UNREADABLE:
-        return Lookup(error="the answer is not a certificate")
-    return Lookup(b"".join(certificate.public_bytes(Encoding.PEM) for certificate in chain))

@@ -14,6 +14,7 @@ Failure = Literal[
     "certificate_unavailable",
     "certificate_untrusted",
     "certificate_expired",
+    "certificate_revoked",
     "not_allowed",
     "signature",
     "replayed",

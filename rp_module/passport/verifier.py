@@ -22,6 +22,7 @@ from rp_module.passport.parties import (
     read_dest,
     read_orig,
 )
+from rp_module.passport.revocation import ListSource, check_path, no_lists
 from rp_module.policy.model import Authority, Passport
 from rp_module.sip.rvalue import R_VALUE
 
@@ -50,7 +51,10 @@ class _Token(NamedTuple):
 class Verifier:
     """Checks PASSporTs against their call and the policy's authorities."""
 
-    def __init__(self, passport: Passport, certificates: CertificateSource) -> None:
+    def __init__(
+        self, passport: Passport, certificates: CertificateSource, crls: ListSource = no_lists
+    ) -> None:
+        self._crls = crls
         self._freshness = passport.freshness
         self._credentials = Credentials(passport.authorities, certificates)
 
@@ -90,6 +94,8 @@ class Verifier:
         for authority in self._credentials.authorities_for(token.x5u):
             try:
                 credential = self._credentials.credential(authority, token.x5u, now)
+                if authority.crls:
+                    check_path(credential.path, authority, self._crls, now)
                 _check_allowed(token, authority)
                 if credential.constraints is not None:
                     credential.constraints.check(token.claims)

@@ -85,6 +85,9 @@ class PeerKeys(GrantKeys, TreatmentKeys):
     forwards_identity: Flag = Field(
         False, description="Its P-Asserted-Identity goes on, but grants nothing."
     )
+    emergency_only: Flag = Field(
+        False, description="All its initial INVITEs and MESSAGEs are emergency calls."
+    )
     require_passport: Flag = Field(False, description="Its grant needs a valid rph PASSporT.")
     rate: Rate | None = Field(None, description="Prioritised requests beyond it are ordinary.")
     capacity: Units | None = Field(None, description="Its own size in every `per: peer` pool.")
@@ -189,6 +192,9 @@ class EmergencyKeys(Keys):
 
     numbers: Texts = Field([], description="Numbers that count besides urn:service:sos.")
     value: Text | None = Field(None, description="Their esnet value. Default: esnet.1.")
+    identifiers: Text | None = Field(
+        None, description="The domain in the NENA i3 identifiers that they are given."
+    )
 
 
 class AccessNumberKeys(Keys):
@@ -209,6 +215,15 @@ class CallbackKeys(Keys):
     window: Duration = Field(1800.0, description="How long an emergency call is recent.")
 
 
+class CrlKeys(Keys):
+    """Where a certificate revocation list comes from."""
+
+    file: Text | None = Field(None, description="A file with one CRL, in PEM or DER.")
+    url: Text | None = Field(None, description="An https URL of the same.")
+    signer: Text | None = Field(None, description="For an indirect CRL: its signer, in PEM.")
+    refresh: Duration | None = Field(None, description="Default: 5s for a file, 1h for a URL.")
+
+
 class AuthorityKeys(Keys):
     """A certificate authority, and what its signers may assert."""
 
@@ -217,6 +232,7 @@ class AuthorityKeys(Keys):
     callbacks: Flag = Field(False, description="Its signers may vouch for PSAP callbacks.")
     x5u: Texts = Field([], description="https URL prefixes from which certificates are fetched.")
     certificates: dict[str, Text] = Field({}, description="PEM files by URL, never fetched.")
+    crl: Annotated[list[CrlKeys], OrShorthand()] = Field([], description="Revocation lists.")
 
 
 class SigningKeys(Keys):
@@ -224,7 +240,7 @@ class SigningKeys(Keys):
 
     key: Text = Field(description="A PEM file with an unencrypted P-256 private key.")
     x5u: Text = Field(description="The URL at which verifiers find its certificate.")
-    namespaces: SomeTexts | None = Field(None, description="Those to sign. Default: all listed.")
+    namespaces: SomeTexts | None = Field(None, description="Default: all that no other key signs.")
 
 
 class PassportKeys(Keys):
@@ -232,7 +248,11 @@ class PassportKeys(Keys):
 
     freshness: Duration = Field(60.0, description="How far a PASSporT's iat may be from now.")
     authorities: list[AuthorityKeys] = Field([], description="Whose signatures grant what.")
-    sign: SigningKeys | None = Field(None, description="Sign the values that are sent on.")
+    sign: Annotated[list[SigningKeys], OrShorthand()] = Field(
+        [], description="The keys that sign the values that are sent on."
+    )
+    verstat: Flag = Field(False, description="Tell the next hop that the values are verified.")
+    reasons: Flag = Field(False, description="Report failed PASSporTs upstream (RFC 9410).")
     https_ca: Text | None = Field(None, description="PEM roots for certificate servers.")
 
 

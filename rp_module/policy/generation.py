@@ -40,7 +40,7 @@ _LAYOUT = crc32(
         + [list(names) for names in (Level._fields, KeySet.__slots__, PeerIndex.__slots__)]
     ).encode()
 )
-_EARLIER_LAYOUTS = (0x5AC84BBF, 0xFC423085)  # those that `_upgrade` knows
+_EARLIER_LAYOUTS = (0x5AC84BBF, 0xFC423085, 0x784066FE)  # those that `_upgrade` knows
 
 
 class GenerationError(Exception):
@@ -118,7 +118,7 @@ def open_generation(path: Path) -> Policy:
 
 def _upgrade(policy: Policy) -> None:
     """Pickle leaves unset what an earlier layout lacks. A Peer is made by calling its class."""
-    parts: list[Any] = [policy, *policy.access_numbers]
+    parts: list[Any] = [policy, policy.emergency, *policy.access_numbers]
     for route in policy.routes:
         pools: object = route.pools
         if not isinstance(pools, tuple):  # it was one name, or None
@@ -129,6 +129,11 @@ def _upgrade(policy: Policy) -> None:
         if isinstance(per, bool):  # it was a flag
             object.__setattr__(pool, "per", "callee" if per else None)
         parts += filter(None, (pool, pool.queue))
+    if passport := policy.passport:
+        sign: object = passport.sign
+        if not isinstance(sign, tuple):  # it was one key, or None
+            object.__setattr__(passport, "sign", (sign,) if sign else ())
+        parts += passport, *passport.authorities
     for part in parts:
         for field in fields(part):
             if not hasattr(part, field.name):

@@ -91,6 +91,7 @@ class Peer:
     origin: str = ""
     forwards_identity: bool = False  # its P-Asserted-Identity goes on, but grants nothing
     capacity: int | None = None  # its own size in every `per: peer` pool
+    emergency_only: bool = False  # all its initial INVITEs and MESSAGEs are emergency calls
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -193,6 +194,7 @@ class Emergency:
     numbers: frozenset[str] = frozenset()  # without separators
     value: str | None = None  # None where esnet is not listed
     origin: str = ""
+    identifiers: str | None = None  # the domain in those that a call is given
 
 
 @dataclass(frozen=True, slots=True)
@@ -217,6 +219,20 @@ class Callbacks:
     origin: str = ""
 
 
+@dataclass(frozen=True, slots=True)
+class Crl:
+    """Where a certificate revocation list comes from."""
+
+    source: str  # an https URL, or a file's absolute path
+    refresh: float
+    signer: bytes = b""  # PEM, for an indirect CRL
+    origin: str = ""
+
+    @property
+    def is_url(self) -> bool:
+        return self.source.startswith("https://")
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Authority:
     """A certificate authority, and what its signers may assert."""
@@ -227,6 +243,7 @@ class Authority:
     x5u: tuple[str, ...] = ()  # https URL prefixes
     certificates: Mapping[str, bytes] = field(default_factory=dict)  # URL to PEM chain
     origin: str = ""
+    crls: tuple[Crl, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -245,8 +262,11 @@ class Passport:
 
     freshness: float = 60.0
     authorities: tuple[Authority, ...] = ()
-    sign: Signing | None = None
+    sign: tuple[Signing, ...] = ()  # no two have a namespace in common
     https_ca: bytes | None = None  # PEM roots for certificate servers; None: the system's
+    verstat: bool = False
+    reasons: bool = False
+    warnings: tuple[str, ...] = ()  # of roots that were left out
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,18 +19,21 @@ _MARKS = (
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The text with LF line ends and without byte-order marks."""
-    data = _read(path, most_bytes)
+    return as_text(read_bytes(path, most_bytes), path.name)
+
+
+def as_text(data: bytes, name: str) -> str:
     try:
         text = _decode(data)
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
-        raise BadValueError(f"{shown(path.name)} is not text", "save it as plain text in UTF-8")
+        raise BadValueError(f"{shown(name)} is not text", "save it as plain text in UTF-8")
     # Marks also stand inside a file that was joined from several; Ctrl-Z ends a DOS file.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _read(path: Path, most_bytes: int) -> bytes:
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     name = shown(path.name)
     try:
         status = path.stat()

@@ -33,6 +33,7 @@ def validate(root: Place) -> PolicyKeys | None:
     for key in MAY_BE_EMPTY:
         if tree.get(key, "") is None:
             del tree[key]
+    _widen_short_lists(root.at("passport"))
     empty = list(_empty_values(root, ()))
     report = True
     while True:
@@ -52,6 +53,18 @@ def validate(root: Place) -> PolicyKeys | None:
         if ("namespaces",) in faulty:
             return None
         _prune(root, faulty)
+
+
+def _widen_short_lists(passport: Place) -> None:
+    """A mapping that stands for a list of one becomes that list, so that its faults have lines."""
+    authorities = passport.at("authorities").node
+    owners = [(each, "crl") for each in authorities] if isinstance(authorities, ListNode) else []
+    for owner, key in [(passport.node, "sign"), *owners]:
+        if isinstance(owner, MappingNode) and isinstance(owner.get(key), MappingNode):
+            items = ListNode()
+            items.append(owner[key])
+            items.lines.append(owner.lines[key])
+            owner[key] = items
 
 
 def _empty_values(place: Place, steps: tuple[str | int, ...]) -> Iterator[tuple[str | int, ...]]:

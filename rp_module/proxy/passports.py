@@ -3,13 +3,17 @@
 import time
 from email.utils import formatdate
 from functools import lru_cache
+from pathlib import Path
 
 from rp_module.calls.dialog import call_key_of
 from rp_module.decision.caller import find_peer, may_assert
-from rp_module.decision.dialled import emergency_numbers
+from rp_module.decision.dialled import emergency_numbers, is_emergency_by_peer
+from rp_module.decision.egress import VERSTAT_PASSED, is_verified
 from rp_module.decision.request import Request, attest
+from rp_module.passport.credentials import CertificateSource
 from rp_module.passport.examination import examine, read_call
 from rp_module.passport.identity import claims_sph
+from rp_module.passport.revocation import StoredLists
 from rp_module.passport.signer import Signer
 from rp_module.passport.verifier import Verification, Verifier
 from rp_module.policy.model import Passport
@@ -23,17 +27,29 @@ from rp_module.telemetry import series
 
 Verifications = dict[int, Verification]  # by Identity line
 
-# Each process makes these once for a policy.
-_verifier, _signer = lru_cache(1)(Verifier), lru_cache(1)(Signer)
 _NO_AUTHORITIES = Passport()
+
+
+@lru_cache(1)  # each process makes it once for a policy
+def _verifier(passport: Passport, certificates: CertificateSource, state_dir: Path) -> Verifier:
+    return Verifier(passport, certificates, StoredLists(state_dir))
+
+
+@lru_cache(1)
+def _signers(passport: Passport) -> list[Signer]:
+    return [Signer(signing) for signing in passport.sign]
 
 
 def verify(runtime: Runtime, message: Message, request: Request) -> tuple[Request, Verifications]:
     """The request with what its PASSporTs attest, and what became of each."""
     policy = runtime.policy
-    call = read_call(message, runtime.judge.is_emergency(request.uri, *request.rewritten_uris))
+    emergency = runtime.judge.is_emergency(request.uri, *request.rewritten_uris)
+    by_peer = is_emergency_by_peer(find_peer(request.sender, policy), request.method)
+    call = read_call(message, emergency or by_peer)
     call = call._replace(dial_strings=emergency_numbers(policy))
-    verifier = _verifier(policy.passport or _NO_AUTHORITIES, runtime.certificates)
+    verifier = _verifier(
+        policy.passport or _NO_AUTHORITIES, runtime.certificates, runtime.state_dir
+    )
     tokens = examine(message, call, verifier, time.time())
     if not policy.passport:
         return request, tokens
@@ -65,6 +81,11 @@ def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, .
             has_sph = has_sph or (kind == "callback" and claims_sph(header))
         else:
             host.remove_header_line("Identity", header)
+    if policy.passport and policy.passport.verstat and is_verified(values, plan.marks.vouched):
+        # Any other sender's has been removed already.
+        if "priority-verstat" in message.fields and may_assert(find_peer(host.sender(), policy)):
+            host.remove_header("Priority-Verstat")
+        host.add_header("Priority-Verstat", VERSTAT_PASSED)
     if not (plan.marks.signs and policy.passport and policy.passport.sign):
         return
     sender = believed_sender(host, message)
@@ -75,8 +96,12 @@ def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, .
     if kind == "callback" and not has_sph:  # then no PASSporT tells the next hop of the callback
         covered = {value for value in covered if namespace_of(value) != "esnet"}
     unsigned, now = [value for value in policy.levels if value in outgoing - covered], time.time()
-    if identity := _signer(policy.passport.sign).sign(unsigned, call, kind == "callback", now):
+    signed = (
+        each.sign(unsigned, call, kind == "callback", now) for each in _signers(policy.passport)
+    )
+    identities = list(filter(None, signed))
+    for identity in identities:
         host.add_header("Identity", identity)
-        if "date" not in message.fields:  # RFC 8224 section 6.1
-            host.add_header("Date", formatdate(now, usegmt=True))
         runtime.counters.add((series.PASSPORTS, "signed"))
+    if identities and "date" not in message.fields:  # RFC 8224 section 6.1
+        host.add_header("Date", formatdate(now, usegmt=True))

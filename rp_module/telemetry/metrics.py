@@ -12,6 +12,7 @@ from prometheus_client.core import (
 
 from rp_module.admission.ledger import ClusterState, PoolView
 from rp_module.decision.decision import Outcome
+from rp_module.passport.crl_refresh import CrlState
 from rp_module.passport.failures import FAILURES
 from rp_module.policy.model import Policy
 from rp_module.telemetry import series
@@ -31,6 +32,7 @@ class Readings(NamedTuple):
     table_ages: Mapping[str, float] = {}
     timer_age: float = 0.0
     reload_failing: bool = False
+    crls: Mapping[str, CrlState] = {}
 
 
 def families(readings: Readings) -> Iterator[Metric]:
@@ -68,9 +70,9 @@ def families(readings: Readings) -> Iterator[Metric]:
         (series.CALLBACKS, "Requests marked psap-callback.", "result", ("honoured", "removed")),
         (
             series.PASSPORTS,
-            "PASSporTs verified or signed.",
+            "PASSporTs verified, signed, or signed here and reported as failed.",
             "result",
-            ("valid", "signed", *FAILURES),
+            ("valid", "signed", "reported", *FAILURES),
         ),
         (RELOADS, "Attempts to reload the policy.", "result", ("ok", "failed")),
         (series.ERRORS, "Failures of this module itself.", "stage", series.ERROR_STAGES),
@@ -79,6 +81,7 @@ def families(readings: Readings) -> Iterator[Metric]:
     yield from _pool_gauges(readings.pools, values)
     yield _queue_wait(policy, counts)
     yield from _health(readings)
+    yield from _crl_gauges(readings.crls)
 
 
 def _pool_gauges(pools: Sequence[PoolView], values: list[tuple[str, str]]) -> Iterator[Metric]:
@@ -109,6 +112,19 @@ def _queue_wait(policy: Policy, counts: Mapping[Series, float]) -> Metric:
             buckets.append(("+Inf" if bound == float("inf") else str(float(bound)), total))
         family.add_metric([pool], buckets, counts.get((series.QUEUE_WAIT, pool, "sum"), 0))
     return family
+
+
+def _crl_gauges(crls: Mapping[str, CrlState]) -> Iterator[Metric]:
+    for name, text, field in (
+        ("rp_crl_failing", "1 if the last attempt to get a CRL failed.", "failing"),
+        ("rp_crl_age_seconds", "Since its source last gave the CRL in force.", "age"),
+        ("rp_crl_next_update_timestamp_seconds", "When the next CRL is due.", "next_update"),
+    ):
+        family = GaugeMetricFamily(name, text, labels=("source",))
+        for source, state in crls.items():
+            if (value := getattr(state, field)) is not None:
+                family.add_metric([source], float(value))
+        yield family
 
 
 def _health(readings: Readings) -> Iterator[Metric]:

@@ -7,10 +7,8 @@ import re
 from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
-from cryptography import x509
-
 from rp_module.passport import identity, parties
-from rp_module.passport.constraints import JWT_CLAIM_CONSTRAINTS, read_constraints
+from rp_module.passport.constraints import read_constraints
 from rp_module.passport.failures import PassportError
 from rp_module.policy.certificate_urls import is_under
 from rp_module.sip.message import encode
@@ -103,10 +101,8 @@ def _check_url(text, allowed):
 
 
 def _read_constraints(text):
-    value = x509.UnrecognizedExtension(JWT_CLAIM_CONSTRAINTS, encode(text))
-    extensions = x509.Extensions([x509.Extension(value.oid, False, value)])
     try:
-        return read_constraints(SimpleNamespace(extensions=extensions))
+        return read_constraints(SimpleNamespace(extension=lambda oid: encode(text)))
     except ValueError:
         return None
 

@@ -1,5 +1,6 @@
 """The keys `emergency`, `callbacks` and `access_numbers`: calls marked for what they are."""
 
+import re
 from dataclasses import replace
 
 from rp_module.policy.document import AccessNumberKeys, CallbackKeys, EmergencyKeys
@@ -10,6 +11,8 @@ from rp_module.policy.place import Place
 from rp_module.policy.vocabulary import Vocabulary
 from rp_module.sip.rvalue import namespace_of
 
+_DOMAIN = re.compile(r"(?=.{,253}$)(?:[a-z0-9](?:[a-z0-9-]{,61}[a-z0-9])?\.)+[a-z][a-z0-9-]{1,62}")
+
 
 def compile_emergency(keys: EmergencyKeys | None, vocabulary: Vocabulary, root: Place) -> Emergency:
     given, place = keys or EmergencyKeys.model_validate({}), root.at("emergency")
@@ -17,6 +20,7 @@ def compile_emergency(keys: EmergencyKeys | None, vocabulary: Vocabulary, root: 
         numbers=frozenset(place.at("numbers").all_parsed(_number, given.numbers)),
         value=_esnet_value("emergency", given.value, "esnet.1", vocabulary, root, needed=True),
         origin=place.origin if keys else "",
+        identifiers=place.at("identifiers").parsed(_domain, given.identifiers),
     )
 
 
@@ -59,6 +63,14 @@ def _number(text: str) -> str:
             f"{shown(text)} is not a telephone number", "write its digits, without a wildcard"
         )
     return number
+
+
+def _domain(text: str) -> str:
+    if not (text.isascii() and _DOMAIN.fullmatch(domain := text.lower().removesuffix("."))):
+        raise BadValueError(
+            f"{shown(text)} is not a domain name", "write this border's, like bcf.example.net"
+        )
+    return domain
 
 
 def _esnet_value(

@@ -1,65 +1,98 @@
-"""The key `passport`. Keys and certificates are read here, so that no worker opens a file."""
+"""The key `passport`."""
 
 import re
-from collections.abc import Callable
-from pathlib import Path
 from urllib.parse import urlsplit
 
-from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
-
 from rp_module.policy.certificate_urls import parse_url
-from rp_module.policy.document import AuthorityKeys, PassportKeys, SigningKeys
+from rp_module.policy.document import AuthorityKeys, CrlKeys, PassportKeys, SigningKeys
 from rp_module.policy.faults import BadValueError, shown
-from rp_module.policy.model import Authority, Passport, Signing
+from rp_module.policy.model import Authority, Crl, Passport, Signing
 from rp_module.policy.place import Place
-from rp_module.policy.text_file import MEGABYTE, read_text
+from rp_module.policy.sections import pem_files
+from rp_module.policy.sections.pem_files import read_pem, read_roots
 from rp_module.policy.vocabulary import Vocabulary
 
-_LARGEST_PEM = 4 * MEGABYTE
+_FILE_REFRESH, _URL_REFRESH = 5.0, 3600.0
 # What RFC 3986 allows, less `$`, and less `@` and `#`, which could disguise the host.
 _URL = re.compile(r"https://[A-Za-z0-9\-._~:/?\[\]!&'()*+,;=%]{1,1024}")
 
 
 def compile_passport(keys: PassportKeys, vocabulary: Vocabulary, place: Place) -> Passport:
+    warnings: list[str] = []
     return Passport(
         freshness=keys.freshness,
         authorities=tuple(
-            _authority(authority, vocabulary, here)
+            _authority(authority, vocabulary, here, warnings)
             for authority, here in place.at("authorities").each(keys.authorities)
         ),
-        sign=_signing(keys.sign, vocabulary, place.at("sign")) if keys.sign else None,
-        https_ca=_pem(_roots, keys.https_ca, place.at("https_ca")) or None,
+        sign=tuple(_signings(keys.sign, vocabulary, place.at("sign"))),
+        https_ca=read_roots(keys.https_ca, place.at("https_ca"), warnings) or None,
+        verstat=keys.verstat,
+        reasons=keys.reasons,
+        warnings=tuple(warnings),
     )
 
 
-def _authority(keys: AuthorityKeys, vocabulary: Vocabulary, place: Place) -> Authority:
+def _authority(
+    keys: AuthorityKeys, vocabulary: Vocabulary, place: Place, warnings: list[str]
+) -> Authority:
     certificates = {}
     for url, file in keys.certificates.items():
         here = place.at("certificates").at(url)
         here.parsed(_url, url)
-        certificates[url] = _pem(_signer_chain, file, here)
+        certificates[url] = read_pem(pem_files.signer_chain, file, here)
     return Authority(
-        ca=_pem(_roots, keys.ca, place.at("ca")),
+        ca=read_roots(keys.ca, place.at("ca"), warnings),
         allow=vocabulary.covered(place.at("allow").all_parsed(vocabulary.listed, keys.allow)),
         callbacks=keys.callbacks,
         x5u=tuple(place.at("x5u").all_parsed(_url_prefix, keys.x5u)),
         certificates=certificates,
         origin=place.origin,
+        crls=tuple(_crl(crl, here) for crl, here in place.at("crl").each(keys.crl)),
     )
 
 
-def _signing(keys: SigningKeys, vocabulary: Vocabulary, place: Place) -> Signing:
-    place.at("x5u").parsed(_url, keys.x5u)
-    names = keys.namespaces or vocabulary.namespaces
-    return Signing(
-        key=_pem(_private_key, keys.key, place.at("key")),
-        x5u=keys.x5u,
-        namespaces=frozenset(place.at("namespaces").all_parsed(vocabulary.namespace, names)),
+def _crl(keys: CrlKeys, place: Place) -> Crl:
+    if bool(keys.file) == bool(keys.url) and not place.pruned:
+        place.fault("a 'crl' needs either 'file' or 'url'", "give it one of them")
+    if keys.file and "://" in keys.file:
+        place.at("file").fault(f"{shown(keys.file)} is not a file", "write it under 'url'")
+    url = place.at("url").parsed(_crl_url, keys.url)
+    return Crl(
+        source=url or str((place.path.parent / (keys.file or "")).absolute()),
+        refresh=keys.refresh or (_URL_REFRESH if url else _FILE_REFRESH),
+        signer=read_pem(pem_files.certificates, keys.signer, place.at("signer")),
         origin=place.origin,
     )
+
+
+def _signings(entries: list[SigningKeys], vocabulary: Vocabulary, place: Place) -> list[Signing]:
+    """An entry without `namespaces` gets those that no other names."""
+    named = [
+        here.at("namespaces").all_parsed(vocabulary.namespace, keys.namespaces or ())
+        for keys, here in place.each(entries)
+    ]
+    rest = set(vocabulary.namespaces).difference(*named)
+    signings: list[Signing] = []
+    for (keys, here), names in zip(place.each(entries), named, strict=True):
+        here.at("x5u").parsed(_url, keys.x5u)
+        namespaces = frozenset(names if here.has("namespaces") else rest)
+        for earlier in signings:
+            if both := sorted(namespaces & earlier.namespaces):
+                cause = f"{shown(both[0])} is already signed with the key at {earlier.origin}"
+                here.fault(cause, "give each key 'namespaces' of its own")
+        key = read_pem(pem_files.private_key, keys.key, here.at("key"))
+        signings.append(Signing(key, keys.x5u, namespaces, here.origin))
+    return signings
+
+
+def _crl_url(text: str) -> str:
+    if not parse_url(_url(text)):
+        raise BadValueError(
+            f"no CRL would be fetched from {shown(text)}",
+            "write a host and a plain path, without ?, ; or /.., or save the CRL to a 'file'",
+        )
+    return text
 
 
 def _url(text: str) -> str:
@@ -83,50 +116,3 @@ def _url_prefix(text: str) -> str:
         )
     # Without its slash, https://example.net would also admit https://example.net.evil.test.
     return text if "/" in text.removeprefix("https://") else f"{text}/"
-
-
-def _pem(check: Callable[[bytes, str], object], file: str | None, place: Place) -> bytes:
-    def read(name: str) -> bytes:
-        if "-----BEGIN" in name:
-            raise BadValueError("PEM text stands where a file name belongs", "save it to a file")
-        pem = read_text(place.path.parent / Path(name), _LARGEST_PEM).encode()
-        check(pem, shown(name))
-        return pem
-
-    return place.parsed(read, file) or b""
-
-
-def _roots(pem: bytes, name: str) -> list[x509.Certificate]:
-    try:
-        return x509.load_pem_x509_certificates(pem)
-    except (ValueError, x509.InvalidVersion):
-        raise BadValueError(
-            f"{name} holds no readable certificate", "give a PEM file with BEGIN CERTIFICATE"
-        ) from None
-
-
-def _signer_chain(pem: bytes, name: str) -> None:
-    leaf = _roots(pem, name)[0]
-    try:
-        key = leaf.public_key()
-    except (ValueError, UnsupportedAlgorithm):
-        key = None
-    if not (isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, ec.SECP256R1)):
-        raise BadValueError(
-            f"the first certificate in {name} has no P-256 key",
-            "put the signer's ES256 certificate first",
-        )
-
-
-def _private_key(pem: bytes, name: str) -> None:
-    try:
-        key = load_pem_private_key(pem, password=None)
-    except TypeError:
-        raise BadValueError(f"{name} is encrypted", "decrypt it with 'openssl pkey'") from None
-    except (ValueError, UnsupportedAlgorithm):
-        key = None
-    if not (isinstance(key, ec.EllipticCurvePrivateKey) and isinstance(key.curve, ec.SECP256R1)):
-        raise BadValueError(
-            f"{name} is not a P-256 private key in PEM form",
-            "make one with 'openssl ecparam -name prime256v1 -genkey -noout'",
-        )

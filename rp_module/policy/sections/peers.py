@@ -58,6 +58,7 @@ def compile_peers(
             egress=_egress(keys.egress, vocabulary, here.at("egress")) if keys.egress else None,
             origin=here.origin,
             forwards_identity=keys.forwards_identity,
+            emergency_only=keys.emergency_only,
             capacity=keys.capacity,
         )
         peers.append(peer)

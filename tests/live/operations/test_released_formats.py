@@ -14,6 +14,7 @@ from rp_module.admission.ledger import Admission
 from rp_module.admission.stores import open_ledger
 from rp_module.policy.loader import load_policy
 from rp_module.policy.subscription import Subscription
+from tests.live import signing
 from tests.live.clusters import joined, make_patient
 from tests.live.emergency.test_emergency_room import CORE, SOS, policy, redis
 from tests.live.pools.test_preemption import told
@@ -64,6 +65,19 @@ def test_its_compiled_policy_opens_with_the_defaults_of_the_later_keys(state):
     pool, peer = published.pools["trunk"], published.peers.at_address(CORE)
     assert (pool.capacity, pool.preempt, pool.emergency, pool.overflow) == (1, "any", "wait", 0)
     assert (peer.asserts_identity, peer.forwards_identity) == (True, False)
+
+
+@pytest.mark.parametrize("signs", [False, True])
+def test_its_compiled_passport_section_opens(release, tmp_path, signs):
+    (tmp_path / "policy.yaml").write_text(signing.policy(tmp_path, sign=signs))
+    publish = _RUN.partition("ledger, now")[0]
+    subprocess.run([sys.executable, "-c", publish, tmp_path], cwd=release, check=True)
+    published = Subscription(tmp_path).current()
+    passport = published.passport
+    assert [each.key for each in passport.sign] == [signing.SIGNER.key_pem] * signs
+    assert (passport.verstat, passport.reasons, passport.warnings) == (False, False, ())
+    assert (passport.authorities[0].crls, published.emergency.identifiers) == ((), None)
+    assert not published.peers.at_address(signing.CORE).emergency_only
 
 
 def test_its_ledger_goes_on_by_its_own_rules_and_times(state):

@@ -13,6 +13,7 @@ from rp_module.cli.main import main
 from tests.live import signing
 from tests.live.servers import RPCTL
 from tests.unit.cli.captures import PROXY, fragments, invite, packet, tcp, udp, write_capture
+from tests.unit.passport.look_alikes import crl
 from tests.unit.passport.tokens import CALLER, X5U, claims, identity
 
 CORE, STRANGER = "192.0.2.7", "192.0.2.66"
@@ -241,3 +242,40 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_the_results(explain, tmp_
         assert b"Reading" in shown.read(65536)
     assert json.loads(printed)["outcome"] == "accepted"
     assert explain(capture).stderr == ""
+
+
+def test_it_tells_what_a_border_does_to_an_entering_call(explain, tmp_path):
+    peer = f"  carrier: {{addresses: [{STRANGER}], emergency_only: true}}\nusers:"
+    text = POLICY.replace("users:", peer) + "emergency: {identifiers: BCF.example.net}"
+    (tmp_path / "policy.yaml").write_text(text)
+    kept = "Call-Info: <urn:emergency:uid:callid:0123456789:a.example>;purpose=emergency-CallId"
+
+    def border(*flags):
+        [line] = lines(explain("--json", "--source", STRANGER, *flags))
+        return line["values"], line["retarget"], line["identifiers"]
+
+    assert border("-H", kept) == (["esnet.1"], signing.SOS, ["incident", "source"])
+    assert border("--to", f"{signing.SOS}.fire")[1:] == (None, ["call", "incident", "source"])
+    assert border("--method", "OPTIONS") == ([], None, [])
+    steps = explain("--source", STRANGER).stdout
+    assert "its peer sends only emergency calls  [policy.yaml:8]" in steps
+    assert "identifiers of bcf.example.net" in steps
+    assert "pool 'trunk'" in CliRunner().invoke(main, ["check", "policy.yaml"]).stderr
+
+
+def test_it_tells_of_verstat_reasons_and_revocation(explain, tmp_path):
+    keys = json.loads(signing.policy(tmp_path))
+    keys["passport"] |= {"verstat": True, "reasons": True}
+    keys["passport"]["authorities"][0]["crl"] = {"file": "ca.crl"}
+    (tmp_path / "policy.yaml").write_text(json.dumps(keys))
+    header = signing.token("ets.0")
+    flags = ["--json", "-p", "ets.0", "-H", f"Identity: {header}", "--to", signing.PARTIES["uri"]]
+    flags += ["--user", signing.PARTIES["caller"]]
+    [line] = lines(result := explain(*flags))
+    assert (line["verstat"], line["stir_reasons"]) == ("RPH-Validation-Passed", [])
+    assert "ca.crl cannot be used" in result.stderr
+    (tmp_path / "ca.crl").write_bytes(crl(signing.CA, signing.SIGNER))
+    [line] = lines(explain(*flags))
+    signature = header.partition(";")[0].split(".")[2]
+    reason = f'STIR;cause=437;text="Unsupported Credential";ppi="..{signature}"'
+    assert (line["values"], line["verstat"], line["stir_reasons"]) == ([], None, [reason])

@@ -8,6 +8,12 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from rp_module.passport import credentials
 from rp_module.passport.authority import DAY, Holder, issue, key_usage, make_ca, make_signer
 from rp_module.passport.constraints import JWT_CLAIM_CONSTRAINTS
+from tests.unit.passport.look_alikes import (
+    CRITICAL_POLICIES,
+    Reissued,
+    ca_with,
+    with_null_parameters,
+)
 from tests.unit.passport.tokens import X5U, claims, identity
 from tests.unit.passport.trust import CA, NOW, SIGNER, authority, call, verifier
 
@@ -150,3 +156,36 @@ def test_the_certificate_may_limit_a_claims_values(value, reason):
 @pytest.mark.parametrize("extension", [b"\x30", b"\x30\x05\xa0", b"\x30\x02\xa0\x00"])
 def test_claim_constraints_that_cannot_be_read_are_not_ignored(extension):
     assert failure(constrained(extension)) == "certificate_untrusted"
+
+
+def test_critical_certificate_policies_are_understood_at_every_level():
+    root = ca_with("Root", None, CRITICAL_POLICIES)
+    signer = issue("Signer", ca_with("Middle", root, CRITICAL_POLICIES), [CRITICAL_POLICIES])
+    assert failure(signer, root) == ""
+
+
+def test_null_parameters_are_accepted_with_the_signature_over_the_bytes_received():
+    middle = make_ca("Middle", CA)
+    signer, root = make_signer(middle), Reissued(CA.key_pem, with_null_parameters(CA, CA))
+
+    def reissued(signer_signed=True, middle_signed=True):
+        pem = with_null_parameters(signer, middle, signer_signed)
+        return Reissued(signer.key_pem, pem + with_null_parameters(middle, CA, middle_signed))
+
+    assert failure(reissued(), root) == failure(reissued()) == failure(signer, root) == ""
+    assert failure(reissued(signer_signed=False), root) == "certificate_untrusted"
+    assert failure(reissued(middle_signed=False), root) == "certificate_untrusted"
+
+
+def test_a_signature_with_sha_1_is_untrusted():
+    def signed_with(digest):
+        return Reissued(SIGNER.key_pem, with_null_parameters(SIGNER, CA, digest=digest))
+
+    assert failure(signed_with(hashes.SHA384())) == ""
+    assert failure(signed_with(hashes.SHA1())) == "certificate_untrusted"
+
+
+def test_an_intermediate_may_be_the_trust_anchor_but_a_root_must_be_a_ca():
+    middle, plain = make_ca("Middle", CA), issue("Plain", None, [])
+    assert failure(make_signer(middle), middle) == ""
+    assert failure(make_signer(plain), plain) == "certificate_untrusted"

@@ -143,8 +143,8 @@ def test_passport(with_pem_files):
     assert authority.allow == {"esnet.0", "esnet.1"}
     assert authority.x5u == ("https://certs.example.net/",)
     assert list(authority.certificates) == ["https://certs.example.net/a.pem"]
-    assert passport.sign.key == (with_pem_files / "good.key").read_bytes()
-    assert passport.sign.namespaces == {"esnet"}
+    assert passport.sign[0].key == (with_pem_files / "good.key").read_bytes()
+    assert passport.sign[0].namespaces == {"esnet"}
 
 
 @pytest.mark.parametrize(
@@ -155,6 +155,17 @@ def test_passport(with_pem_files):
         ("sign: {key: locked.key, x5u: 'https://a/'}", "encrypted"),
         ("sign: {key: '-----BEGIN PRIVATE KEY', x5u: 'https://a/'}", "where a file name belongs"),
         ("sign: {key: good.key, x5u: 'https://a/$fu'}", "not an https URL"),
+        ("sign: {key: good.key, x5u: 'https://a/', namespace: ets}", "'namespace'"),
+        ("sign: {key: good.key}", "x5u"),
+        (
+            "sign: [{key: good.key, x5u: 'https://a/'}, {key: good.key, x5u: 'https://b/'}]",
+            "already signed",
+        ),
+        ("authorities: [{ca: good.pem, crl: {signer: good.pem}}]", "either 'file' or 'url'"),
+        ("authorities: [{ca: good.pem, crl: {file: a, url: 'https://a/'}}]", "either 'file'"),
+        ("authorities: [{ca: good.pem, crl: {url: 'http://a/'}}]", "not an https URL"),
+        ("authorities: [{ca: good.pem, crl: {file: 'https://a/'}}]", "not a file"),
+        ("authorities: [{ca: good.pem, crl: {file: a, signer: good.key}}]", "no readable"),
         ("authorities: [{ca: good.key}]", "no readable certificate"),
         ("authorities: [{ca: good.pem, x5u: 'http://a/'}]", "not an https URL"),
         ("authorities: [{ca: good.pem, x5u: 'https://a/get?id='}]", "would be fetched"),
@@ -165,3 +176,16 @@ def test_passport(with_pem_files):
 def test_passport_faults(with_pem_files, text, cause):
     [fault] = faults(with_pem_files, f"passport: {{{text}}}")
     assert cause in fault.cause
+
+
+def test_a_key_without_namespaces_signs_those_that_no_other_does(with_pem_files):
+    key = "key: good.key, x5u: 'https://a/'"
+    text = f"passport: {{sign: [{{{key}}}, {{{key}, namespaces: [ets, wps]}}]}}"
+    rest, named = load(with_pem_files, text).passport.sign
+    assert (rest.namespaces, named.namespaces) == ({"esnet", "dsn"}, {"ets", "wps"})
+
+
+@pytest.mark.parametrize("text", ["true", "bcf", "192.0.2.1", "a.example>;x", "sip:a.example"])
+def test_identifiers_need_a_domain_name(tmp_path, text):
+    [fault] = faults(tmp_path, f"emergency: {{identifiers: '{text}'}}")
+    assert "not a domain name" in fault.cause
