@@ -38,7 +38,7 @@ def test_a_call_with_audio_is_preempted(request, start_proxy, tmp_path):
     with site.cleanup:
         site.start()
         callee = Baresip(site, NUMBER, CALLEE, HIGH, port=site.baresip_port)
-        uri = f"sip:{NUMBER}@example.com"
+        uri = f"sip:{NUMBER}@{CALLEE}"  # from 1.1 on, baresip wants its own address there
         caller = Baresip(site, "ann", STRANGER, LOW, proxy=site.proxy.uri, dials=uri)
         for phone, pitch in ((caller, HIGH), (callee, LOW)):
             expected = pytest.approx(pitch, rel=0.05)
