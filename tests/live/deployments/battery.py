@@ -28,8 +28,8 @@ def is_preempted(call):
 
 
 def is_probed(site, call, times):
-    for end in (call.caller, call.callee):
-        enough = len(end.got("OPTIONS")) + times
+    counts = {end: len(end.got("OPTIONS")) + times for end in (call.caller, call.callee)}
+    for end, enough in counts.items():
         site.wait(
             lambda end=end, enough=enough: end.is_over or len(end.got("OPTIONS")) >= enough,
             f"{times} probes at the {end.phone.name}",
