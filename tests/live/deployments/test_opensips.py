@@ -1,0 +1,157 @@
+"""The deployments of OpenSIPS. Where one has a twin on Kamailio, it shares that one's phones."""
+
+import re
+
+import pytest
+
+from tests.live.deployments.battery import Battery
+from tests.live.deployments.changes import Changes
+from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.test_dispatcher import Dispatched
+from tests.live.deployments.test_nat import Rewritten
+from tests.live.deployments.test_rtpengine import Relayed
+from tests.live.deployments.test_topology_hiding import Hidden
+
+pytestmark = pytest.mark.opensips
+
+CONFIRMED, DELETED = "4", "5"  # the dialog module's states
+
+
+class Recorded(Deployment):
+    script = "acc.cfg"
+
+    def check_ended(self, call):
+        def records():
+            pattern = rf"ACC: .*;method=(\w+);.*;call_id={call.id};code=(\d+)"
+            return re.findall(pattern, self.proxy.log)
+
+        methods = ["INVITE", "BYE"] if call.was_answered else ["INVITE"]
+        self.wait(lambda: len(records()) >= len(methods), f"acc's records of {methods}")
+        assert [method for method, _ in records()] == methods
+        assert records()[0] == ("INVITE", str(call.caller.status))
+
+
+class Followed(Deployment):
+    """The dialog module with profiles, and acc with CDRs."""
+
+    script = "dialog.cfg"
+    varying = (r"(?<=;did=)[\w.]+",)
+
+    def counted(self, call):
+        return self.rpc("profile_get_size", "customer", call.name)["Profile"]["count"]
+
+    def check_up(self, call):
+        super().check_up(call)
+        self.logged(f"dialog {call.id} is in state {CONFIRMED}")
+        assert self.counted(call) == 1
+
+    def check_ended(self, call):
+        super().check_ended(call)
+        self.logged(f"dialog {call.id} is in state {DELETED}")
+        self.wait(lambda: self.counted(call) == 0, "the profile to forget the call")
+        records = self.logged(rf"ACC: ([a-z ]+): .*;call_id={call.id};code=(\d+)")
+        kind = "call ended" if call.was_answered else "transaction answered"
+        assert records == [(kind, str(call.caller.status))]
+
+
+class DispatchedFromTable(Dispatched):
+    def settings(self):
+        settings, database = super().settings(), self.directory / "database"
+        database.mkdir()
+        (database / "version").write_text("table_name(string) table_version(int)\ndispatcher:9\n")
+        lines = [
+            "id(int,auto) setid(int) destination(string) socket(string,null) state(int) "
+            "probe_mode(int) weight(string) priority(int) attrs(string,null) "
+            "description(string,null)"
+        ]
+        for priority, gateway in enumerate((self.broken, self.callee), 1):
+            uri = gateway.uri.replace(":", r"\:")
+            lines.append(f"{priority}:1:{uri}::0:0:1:{priority}::")
+        (database / "dispatcher").write_text("".join(f"{line}\n" for line in lines))
+        return settings | {"DATABASE": database}
+
+
+class RelayedAtOnce(Relayed):
+    def settings(self):
+        return super().settings() | {"IN_BRANCH": 0}
+
+
+class RelayedByBranch(Relayed):
+    def settings(self):
+        return super().settings() | {"IN_BRANCH": 1}
+
+
+class HiddenInContact(Hidden):
+    script = "topology_hiding.cfg"
+    varying = (r"(?<=;thinfo=)[^;>\s]+",)
+
+
+class HiddenInDialog(Hidden, Followed):
+    script = "topology_hiding_dialog.cfg"
+    flags = "U"
+
+    def settings(self):
+        return super().settings() | {"FLAGS": self.flags}
+
+
+class MaskingCallId(HiddenInDialog):
+    flags = "UC"
+    varying = (*HiddenInDialog.varying, r"(?<=Call-ID: DLGCH_)\S+")
+
+    def check_arrival(self, arrival):
+        super().check_arrival(arrival)
+        is_masked = arrival.message.first("call-id").startswith("DLGCH_")
+        assert is_masked == (arrival.phone is self.callee), arrival.text
+
+
+class DialogBattery(Battery):
+    def test_a_command_hangs_up(self, site):
+        call = site.connect()
+        site.rpc("dlg_end_dlg", call.id)
+        call.caller.gets("BYE")
+        call.callee.gets("BYE")
+
+    def test_the_credit_runs_out(self, site):
+        call = site.connect(None, "X-Credit: 2")
+        call.caller.gets("BYE")
+        call.callee.gets("BYE")
+
+
+class TestPlain(Battery, Changes):
+    deployment = Deployment
+
+
+class TestAcc(Battery):
+    deployment = Recorded
+
+
+class TestDialog(DialogBattery):
+    deployment = Followed
+
+
+class TestDispatcher(Battery):
+    deployment = DispatchedFromTable
+
+
+class TestNathelper(Battery, Changes):
+    deployment = Rewritten
+
+
+class TestRtpengine(Battery):
+    deployment = RelayedAtOnce
+
+
+class TestRtpengineInBranchRoute(Battery):
+    deployment = RelayedByBranch
+
+
+class TestHidingInContact(Battery):
+    deployment = HiddenInContact
+
+
+class TestHidingInDialog(DialogBattery):
+    deployment = HiddenInDialog
+
+
+class TestHidingCallId(DialogBattery):
+    deployment = MaskingCallId
