@@ -1,7 +1,9 @@
 """The files through which a server finds this installation."""
 
+import re
 import sys
 import sysconfig
+from collections.abc import Set
 from pathlib import Path
 
 import click
@@ -15,10 +17,7 @@ from rp_module.shipped import SHIPPED
 INCLUDE = "resource-priority.cfg"
 SCRIPT = "resource_priority.py"
 _PREAMBLE = Path(__file__).with_name("script_preamble.py.in")  # finds this installation
-_INCLUDES = {
-    "kamailio": "#!define RP_SCRIPT {script}\ninclude_file {shipped}\n",
-    "opensips": 'include_file {shipped}\nmodparam("python", "script_name", {script})\n',
-}
+OPENSIPS_ROUTES = "rp-routes.cfg"  # all of its include but the loadmodule lines
 _SHARED_VARIABLES = {"kamailio": "pv", "opensips": "cfgutils"}  # the module that has them
 
 # For a KEMI script in another language: by suffix, the comment sign and what loads our calls.
@@ -53,8 +52,21 @@ def write_kemi_loaders(directory: Path) -> None:
         file.write_text(f"{comment} Written by rpctl.\n{loads}\n")
 
 
-def include_text(host: str, script: Path, policy: Policy | None) -> str:
-    lines = _INCLUDES[host].format(shipped=quoted(SHIPPED / host / INCLUDE), script=quoted(script))
+def opensips_modules() -> list[str]:
+    """Those that its include needs."""
+    return re.findall(r'loadmodule "(\w+)', (SHIPPED / "opensips" / INCLUDE).read_text())
+
+
+def include_text(host: str, script: Path, policy: Policy | None, loaded: Set[str]) -> str:
+    """`loaded` are the modules that an OpenSIPS cfg loads itself."""
+    if host == "kamailio":
+        lines = f"#!define RP_SCRIPT {quoted(script)}\n"
+        lines += f"include_file {quoted(SHIPPED / host / INCLUDE)}\n"
+    else:
+        missing = (name for name in opensips_modules() if name not in loaded)
+        lines = "".join(f'loadmodule "{name}.so"\n' for name in missing)
+        lines += f"include_file {quoted(SHIPPED / host / OPENSIPS_ROUTES)}\n"
+        lines += f'modparam("python", "script_name", {quoted(script)})\n'
     if policy and not policy.monitor:
         lines += "# For emergency calls, should a Python script of your own not call attach().\n"
         for name, value in _emergency_settings(policy).items():

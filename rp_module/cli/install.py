@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from rp_module.cli.addresses import Endpoint
+from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.machine import check_readable, check_state_dir
 from rp_module.cli.drop_in import INCLUDE, include_text, write_kemi_loaders, write_script
 from rp_module.cli.options import (
@@ -30,13 +31,26 @@ from rp_module.policy.model import Policy
 @metrics_option
 @host_option
 @click.option("--user", help="The server's user, who is given the state directory.")
+@click.option(
+    "--config",
+    type=ANY_PATH,
+    help="OpenSIPS's cfg, whose modules the include must not load again. "
+    "[default: opensips.cfg in DIRECTORY]",
+)
 def install(
-    directory: Path, policy: Path, state_dir: Path, metrics: Endpoint, host: str, user: str | None
+    directory: Path,
+    policy: Path,
+    state_dir: Path,
+    metrics: Endpoint,
+    host: str,
+    user: str | None,
+    config: Path | None,
 ) -> None:
     """Write the include and its script into DIRECTORY, beside the server's cfg."""
     directory, policy, state_dir = directory.absolute(), policy.absolute(), state_dir.absolute()
     if not policy.is_file():
         raise click.ClickException(f"{policy} is not a file; write a policy with rpctl init")
+    loaded = _loaded_modules(config, directory) if host == "opensips" else set()
     arguments = map(str, (policy, state_dir, *metrics, host))
     settings = Settings(
         str(state_dir), (sys.executable, "-I", "-m", "rp_module.keeper", *arguments)
@@ -47,7 +61,7 @@ def install(
         if owner:
             _hand_over(state_dir, owner)
         script = write_script(directory, host, settings)
-        (directory / INCLUDE).write_text(include_text(host, script, _read(policy)))
+        (directory / INCLUDE).write_text(include_text(host, script, _read(policy), loaded))
         if host == "kamailio":
             write_kemi_loaders(directory)
     except KeyError:
@@ -63,6 +77,20 @@ def install(
         for finding in (*check_state_dir(state_dir, owner), *check_readable(policy, owner)):
             if finding.level == "fault":
                 click.echo(f"Warning: {finding.text}. Remedy: {finding.remedy}", err=True)
+
+
+def _loaded_modules(config: Path | None, directory: Path) -> set[str]:
+    """Those that the cfg loads before the include, or at all if it has none yet."""
+    path = config or directory / "opensips.cfg"
+    if not (config or path.exists()):
+        return set()
+    try:
+        cfg = Cfg(path, follows_include=False)
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot read {error.filename} ({error.strerror}); name the server's cfg with --config"
+        ) from None
+    return cfg.modules - cfg.modules_after_include
 
 
 def _read(policy: Path) -> Policy | None:

@@ -144,9 +144,11 @@ class Proxy:
             command += ["--python-module", PYTHON_MODULE]
             command += [f"--listen={address}" for address in listen]
         else:
+            command, environment = self._drop_in_command(listen), server_environment()
+            if HOST == "opensips" and self._rpctl == RPCTL:  # the release has no such option
+                common += ["--config", self.directory / "server.cfg"]
             if self.installs:
                 self._install(common)
-            command, environment = self._drop_in_command(listen), server_environment()
         if self.path:
             environment = {**(environment or os.environ), "PATH": self.path}
         with (self.directory / "log").open("a") as log:

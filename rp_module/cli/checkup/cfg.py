@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from rp_module.cli.drop_in import INCLUDE
+from rp_module.cli.drop_in import INCLUDE, OPENSIPS_ROUTES
 
 STRING = r"""\"(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
 _COMMENT = re.compile(rf"({STRING})|/\*.*?\*/|(?:#(?!!)|//)[^\n]*", re.DOTALL)
@@ -14,6 +14,7 @@ _LOAD = re.compile(r"""loadmodule\s*\(?\s*["'](?:[^"']*/)?(\w+)""")
 _BLOCK = re.compile(rf"""\b(\w*route)\s*(?:\[\s*"?([^\]"]*?)"?\s*\])?\s*\{{|{STRING}|[{{}}]""")
 _CALL = re.compile(r"""\broute(?:_if_exists)?\s*\(\s*"?([\w:.-]+)""")
 _DEEPEST_INCLUDE = 10
+_SHIPPED = (INCLUDE, OPENSIPS_ROUTES)
 _BESIDE_OURS = "rp-modules.cfg"  # tells the shipped routes from the include that leads to them
 
 # For each route, such as ("failure_route", "VOICEMAIL"), the names of those that it calls.
@@ -26,11 +27,14 @@ class Cfg:
     Raises OSError for a file that cannot be read.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, follows_include: bool = True) -> None:
         self.path = path
         self.has_include = False
         self.modules: set[str] = set()
         self.modules_after_include: set[str] = set()
+        self.modules_loaded_twice: set[str] = set()
+        self.shipped_file = ""  # the name of the one that the include leads to
+        self._follows_include = follows_include
         self._defines: dict[str, str] = {}
         self.text = "\n".join(self._lines(path, 0))
 
@@ -90,7 +94,10 @@ class Cfg:
                 self.has_include |= target.name == INCLUDE
                 if include[1] == "import" and not target.exists():
                     continue
-                if target.name == INCLUDE and (target.parent / _BESIDE_OURS).exists():
+                if target.name == INCLUDE and not self._follows_include:
+                    continue
+                if target.name in _SHIPPED and (target.parent / _BESIDE_OURS).exists():
+                    self.shipped_file = target.name
                     continue
                 if depth < _DEEPEST_INCLUDE:
                     yield from self._lines(target, depth + 1)
@@ -99,7 +106,9 @@ class Cfg:
                     self._defines[name] = value.strip()
             else:
                 for module in _LOAD.findall(line):
-                    if self.has_include and module not in self.modules:
+                    if module in self.modules:
+                        self.modules_loaded_twice.add(module)
+                    elif self.has_include:
                         self.modules_after_include.add(module)
                     self.modules.add(module)
                     self._defines[f"MOD_{module}"] = ""

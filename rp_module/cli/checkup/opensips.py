@@ -10,7 +10,7 @@ from rp_module.cli.checkup.finding import Finding, fault
 from rp_module.cli.checkup.idioms import check_idioms
 from rp_module.cli.checkup.machine import check_python
 from rp_module.cli.checkup.scripts import Script
-from rp_module.cli.drop_in import SCRIPT
+from rp_module.cli.drop_in import INCLUDE, SCRIPT, opensips_modules
 from rp_module.cli.opensips_proxy import MODULES, module_directory
 from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.policy.model import Policy
@@ -50,12 +50,27 @@ def check(config: Path | None, policy: Policy | None) -> Iterator[Finding]:
     cfg = yield from server.read_cfg(config)
     yield from _check_modules(binary, cfg)
     if cfg and (yield from server.check_include(cfg)):
+        yield from _check_loads(cfg)
         script = Script(cfg.path, "", cfg.text, cfg.calls())
         yield from server.check_routes(script, _REQUIRED)
         yield from check_python_script(cfg, cfg.parameters("python", "script_name") or [SCRIPT])
         yield from check_idioms(script, policy)
     if cfg and policy:
         yield from server.check_timers(cfg, policy, _TIMERS)
+
+
+def _check_loads(cfg: Cfg) -> Iterator[Finding]:
+    """The include must load just those of its modules that the cfg does not."""
+    needed = set(opensips_modules())
+    loads_all = cfg.shipped_file == INCLUDE
+    remedy = f"load modules only before the include, and run rpctl install with --config {cfg.path}"
+    if twice := needed & (cfg.modules if loads_all else cfg.modules_loaded_twice):
+        names = ", ".join(sorted(twice))
+        yield fault(f"{cfg.path} and its include both load {names}, so it cannot start", remedy)
+    if not loads_all and (missing := needed - cfg.modules):
+        yield fault(
+            f"neither {cfg.path} nor its include loads {', '.join(sorted(missing))}", remedy
+        )
 
 
 def _check_modules(binary: str, cfg: Cfg | None) -> Iterator[Finding]:

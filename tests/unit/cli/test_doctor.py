@@ -383,6 +383,20 @@ def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
     opensips_site.finds(level, words, options=OPENSIPS)
 
 
+def test_the_include_of_opensips_loads_just_what_its_cfg_does_not(opensips_site):
+    site, plain = opensips_site, opensips_site.config.read_text()
+    site.config.write_text(plain.replace("include_file", 'loadmodule "tm.so"\ninclude_file'))
+    site.finds("fault", "both load tm", options=OPENSIPS)
+    for _ in range(2):
+        installed = site.rpctl("install", site.directory, *OPENSIPS, "--config", site.config)
+        assert installed.exit_code == 0
+        assert site.findings(*OPENSIPS) == []
+    site.config.write_text(plain)
+    site.finds("fault", "nor its include loads tm", options=OPENSIPS)
+    gone = site.rpctl("install", site.directory, *OPENSIPS, "--config", "gone.cfg")
+    assert gone.exit_code == 1 and "cannot read gone.cfg" in gone.output
+
+
 def test_a_python_script_of_opensips_must_come_last_and_attach(opensips_site):
     site, own = opensips_site, 'modparam("python", "script_name", "own.py")'
     sound, script = site.config.read_text(), site.directory / "own.py"
