@@ -40,7 +40,8 @@ _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
     "--rate",
     type=click.FloatRange(10),
     default=1000.0,
-    help="Calls a second to each server in a CPU comparison; half of it through a pool.",
+    help="Calls a second to each server in a CPU comparison; "
+    "half of it through a pool, and a quarter where both servers have one.",
 )
 @click.option(
     "--calls",

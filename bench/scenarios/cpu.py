@@ -27,7 +27,9 @@ def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     marked = priority_calls(options.rate, options.seconds)
     judged = replace(marked, rate=options.rate / 2, headers=USERS_MARK)
     pooled = priority_calls(options.rate / 2, options.seconds)
-    identified = replace(pooled, headers=pooled.headers + EACH_ITS_OWN_CALLER)
+    identified = replace(
+        pooled, rate=options.rate / 4, headers=pooled.headers + EACH_ITS_OWN_CALLER
+    )
     one_pool = Setup(pooled_policy(), host)
     for case, setup, baseline, calls, least, most in (
         ("control", plain, plain, unmarked, 0.98, 1.02),

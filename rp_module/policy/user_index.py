@@ -54,7 +54,8 @@ def pack_users(
         slots[digest & mask] = number
     terms = [json.dumps(grant).encode() for grant in grants]
     has_defaults = any(grant.default for grant in grants)
-    summary = [sources, prefix_lengths(entries), has_hosts(entries), has_defaults]
+    has_capacities = any(grant.capacity is not None for grant in grants)
+    summary = [sources, prefix_lengths(entries), has_hosts(entries), has_defaults, has_capacities]
     parts = (
         array("Q", entries.values()).tobytes(),
         array("I", accumulate(map(len, keys), initial=0)).tobytes(),
@@ -81,8 +82,9 @@ class UserIndex:
         self._key_ends = key_ends.cast("I")
         self._term_ends = term_ends.cast("I")
         self._slots = slots.cast("I")
-        self._sources, self._lengths, self._has_hosts, has_defaults = json.loads(bytes(summary))
-        self.has_defaults: bool = has_defaults
+        self._sources, self._lengths, self._has_hosts, *flags = json.loads(bytes(summary))
+        self.has_defaults: bool = flags[0]
+        self.has_capacities = any(flags[1:])  # an earlier layout lacks it
         self._mask = len(self._slots) - 1
         self._grants: dict[int, tuple[Grant, int | None]] = {}
 

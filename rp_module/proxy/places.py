@@ -32,15 +32,18 @@ def places_for(
 def _caller(request: Request, peer: Peer | None, policy: Policy) -> tuple[str, int | None]:
     if not (identities := verified_identities(request, peer)):
         return request.sender.address, None
-    if user := policy.users.find(identities, with_capacity=True):
+    if policy.users.has_capacities and (user := policy.users.find(identities, with_capacity=True)):
         return user.id, user.capacity
+    if len(identities) == 1 or request.sender.user:
+        return _name_of(identities[0]), None
     # Of an asserted pair the number, which sorts first, in whichever order the two are sent.
-    return min(map(_name_of, identities[:1] if request.sender.user else identities)), None
+    return min(map(_name_of, identities)), None
 
 
 def _name_of(uri: Uri) -> str:
     """A global number is the same party at every host."""
-    return uri.global_number if uri.global_number[:1] == "+" else uri.identity
+    number = uri.global_number
+    return number if number[:1] == "+" else uri.identity
 
 
 def units_of(message: Message, pools: Iterable[str], policy: Policy) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """The header fields beside Resource-Priority that bear on it."""
 
 import re
+from functools import lru_cache
 from urllib.parse import unquote
 
 from rp_module.sip.message import Message
@@ -31,6 +32,7 @@ def requires_priority(message: Message) -> bool:
     return OPTION_TAG in map(str.strip, message.joined("require").lower().split(","))
 
 
+@lru_cache(1)  # a request is asked for its grant, and then for its pools
 def asserted_uris(field: str) -> tuple[Uri, ...]:
     addresses = split_addresses(field)[:_MOST_ASSERTED] if "," in field else [field]
     return tuple(uri for address in addresses if (uri := parse_uri(address_uri(address))).scheme)

@@ -28,6 +28,7 @@ from rp_module.admission.rules import PoolRules, Rules, kind_of
 from rp_module.calls.states import CallEvent
 
 _LAST_SERIAL = 2**64 - 1
+_PREFIX = b"%b%b%b\0"  # of an index, an instance and a kind
 _JOINING = Phase.JOINING
 _waiting = attrgetter("waiting")
 
@@ -111,20 +112,21 @@ class Tables:
 
     def count(self, entry: Entry, sign: int) -> None:
         """Enter a call in its pools' totals and indexes (1), or take it out of them (-1)."""
-        kind, queued = kind_of(entry.claim), entry.stage is QUEUED
+        txn, kind, queued = self.txn, kind_of(entry.claim), entry.stage is QUEUED
+        indexed = []
         for pool, instance, units in self.counted_in(entry):
             for each in (instance, pool.instance) if pool.divided else (instance,):
-                totals = self.totals(each)
+                totals = self._totals.get(each) or self.totals(each)
                 totals.add(kind, queued, units, sign)
                 if totals.held or totals.waiting:
-                    self.txn.put(
-                        records.TOTALS + each,
-                        marshal.dumps((totals.units, totals.held, totals.waiting)),
-                    )
+                    encoded = marshal.dumps((totals.units, totals.held, totals.waiting))
+                    txn.put(records.TOTALS + each, encoded)
                 else:
-                    self.txn.delete(records.TOTALS + each)
+                    txn.delete(records.TOTALS + each)
             if queued or pool.has_victims:
-                self._index(entry, instance, kind, units, sign)
+                indexed.append((instance, units))
+        if indexed:
+            self._index(entry, kind, indexed, sign)
 
     def counted_in(self, entry: Entry) -> list[tuple[PoolRules, bytes, int]]:
         """The instances in which it holds its units, or the one in which it waits for them."""
@@ -140,18 +142,17 @@ class Tables:
 
     def mark_answered(self, entry: Entry) -> None:
         """For a ringing call."""
-        claim, entry.stage = entry.claim, ANSWERED
-        for pool, instance, _ in () if claim.protected else self.counted_in(entry):
+        txn, kind, entry.stage = self.txn, kind_of(entry.claim).encode(), ANSWERED
+        newest_first = NUMBER.pack(_LAST_SERIAL - entry.serial)
+        for pool, instance, _ in () if entry.claim.protected else self.counted_in(entry):
             if pool.has_victims:
-                prefix = _prefix(records.VICTIM, instance, kind_of(claim))
-                newest_first = NUMBER.pack(_LAST_SERIAL - entry.serial)
-                indexed = self.txn.pop(prefix + b"\0" + newest_first)
-                self.txn.put(prefix + b"\1" + newest_first, indexed)
+                prefix = _PREFIX % (records.VICTIM, instance, kind)
+                txn.put(prefix + b"\1" + newest_first, txn.pop(prefix + b"\0" + newest_first))
         if self._keeps_journal(entry):
-            self.txn.put(_journal_key(entry), b"", overwrite=False)
+            txn.put(_journal_key(entry), b"", overwrite=False)
 
-    def _index(self, entry: Entry, instance: bytes, kind: str, units: int, sign: int) -> None:
-        claim = entry.claim
+    def _index(self, entry: Entry, kind: str, places: list[tuple[bytes, int]], sign: int) -> None:
+        txn, claim = self.txn, entry.claim
         if entry.stage is QUEUED:
             index, order = records.QUEUE, NUMBER.pack(entry.serial)
         elif claim.protected:
@@ -159,16 +160,17 @@ class Tables:
         else:
             answered = b"\1" if entry.stage is ANSWERED else b"\0"
             index, order = records.VICTIM, answered + NUMBER.pack(_LAST_SERIAL - entry.serial)
-        key = _prefix(index, instance, kind) + order
-        if sign > 0:
-            self.txn.put(key, marshal.dumps((units, claim.key)))
-            if claim.protected:
-                indexed = (order, kind, units, claim.key)
-                self.txn.put(records.PROTECTED + instance + order, marshal.dumps(indexed))
-        else:
-            self.txn.delete(key)
-            if claim.protected:
-                self.txn.delete(records.PROTECTED + instance + order)
+        for instance, units in places:
+            key = _PREFIX % (index, instance, kind.encode()) + order
+            if sign > 0:
+                txn.put(key, marshal.dumps((units, claim.key)))
+                if claim.protected:
+                    indexed = (order, kind, units, claim.key)
+                    txn.put(records.PROTECTED + instance + order, marshal.dumps(indexed))
+            else:
+                txn.delete(key)
+                if claim.protected:
+                    txn.delete(records.PROTECTED + instance + order)
 
     def protected_waiting(self, instance: bytes) -> list[IndexedCall]:
         """A kind does not tell: a call to any number may be granted an emergency call's value."""
@@ -194,7 +196,7 @@ class Tables:
         )
 
     def _indexed(self, index: bytes, instance: bytes, kind: str) -> Iterator[IndexedCall]:
-        prefix = _prefix(index, instance, kind)
+        prefix = _PREFIX % (index, instance, kind.encode())
         for key, value in scan(self.txn, prefix):
             yield IndexedCall(key[len(prefix) :], kind, *marshal.loads(value))
 
@@ -231,10 +233,6 @@ class Tables:
         if self.membership.phase >= Phase.JOINING:
             for identity in identities:
                 self.txn.put(records.JOURNAL + contacts.window_key(identity), b"")
-
-
-def _prefix(index: bytes, instance: bytes, kind: str) -> bytes:
-    return b"%b%b%b\0" % (index, instance, kind.encode())
 
 
 def _journal_key(entry: Entry) -> bytes:
