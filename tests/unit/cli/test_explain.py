@@ -279,3 +279,23 @@ def test_it_tells_of_verstat_reasons_and_revocation(explain, tmp_path):
     signature = header.partition(";")[0].split(".")[2]
     reason = f'STIR;cause=437;text="Unsupported Credential";ppi="..{signature}"'
     assert (line["values"], line["verstat"], line["stir_reasons"]) == ([], None, [reason])
+
+
+def test_each_pool_of_a_list_is_named_with_its_party_size_wait_and_refusal(explain, tmp_path):
+    (tmp_path / "policy.yaml").write_text("""
+        version: 1
+        namespaces: [ets]
+        users: [{id: "*@example.com", allow: [ets.0], capacity: 30}]
+        routes: [{match: {carries: ets}, pool: [customers, trunk]}]
+        pools:
+          customers: {per: caller, capacity: 2, refuse: 486}
+          trunk: {capacity: 9, queue: {timeouts: {ets.1: 90s}}}
+    """)
+    [line] = lines(explain("--json", "--user", "ann@example.com", "-p", "ets.0"))
+    assert (line["pool"], line["pools"]) == ("customers", ["customers", "trunk"])
+    assert [step["text"] for step in line["steps"]][-4:] == [
+        "it needs a place in pool customers, of 30 for caller *@example.com",
+        "that pool refuses with 486 Busy Here",
+        "it needs a place in pool trunk, of 9",
+        "if that is full, it waits for up to 90 s",
+    ]

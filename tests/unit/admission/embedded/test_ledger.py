@@ -107,6 +107,15 @@ def test_a_server_killed_under_load_recovers_to_consistent_totals(open_with):
     assert ledger.pools() == EMPTY
 
 
+def test_a_caller_leaves_nothing_behind_once_its_call_has_ended(open_with):
+    ledger = open_with(BUSY)
+    _, keys = stored(ledger)
+    for caller in map(str, range(1000)):
+        fill(ledger, "", pool="lines trunk", callee=caller)
+        ledger.release("a", NOW)
+    assert stored(ledger)[1] == keys
+
+
 def test_a_process_on_an_older_policy_admits_by_the_newer(open_with):
     late = open_with(policy_with(Pool("trunk", 1, queue=Queue()), generation=1))
     fill(late, "")
