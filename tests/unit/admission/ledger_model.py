@@ -171,9 +171,20 @@ class Model:
         (self.held if call in self.held else self.waiting).remove(call)
         return call
 
+    def may_replace(self, old):
+        """Unless it is one of a pair already."""
+        calls = self.held + self.waiting
+        return not any(c.replaces == old.key or c.key == old.replaces for c in calls)
+
+    def takes_over(self, call, here, share):
+        inherited = [other.units for other in here.held if other.key == call.replaces]
+        more = share._replace(units=share.units - sum(inherited))
+        return bool(inherited) and (more.units <= 0 or here.has_room(more))
+
     def schedule(self, call):
         """The admission, the first full pool, and the keys of those who must go."""
         full = [(here, share) for here, share in self.needs(call) if not here.has_room(share)]
+        full = [each for each in full if not self.takes_over(call, *each)]
         if not full:
             return Admission.ADMITTED, "", []
         first, its_share = full[0]
@@ -259,6 +270,7 @@ arrivals = st.tuples(
     st.sampled_from([False, False, True]),
     st.sampled_from(["bob", "bob", "carol", "dave"]),
     st.sampled_from([(0,), (1,), (0, 1), (1, 0), (2, 0), (0, 1, 2), (2, 1, 0)]),  # its pools
+    st.sampled_from([None] * 9 + [0, 1, 2]),  # which call it replaces
 )
 three_pools = st.lists(pools, min_size=3, max_size=3)
 choice = st.integers(0, 50)
@@ -312,14 +324,18 @@ class LedgerMachine(RuleBasedStateMachine):
     @rule(burst=st.lists(arrivals, min_size=1, max_size=5))
     def arrive(self, burst):
         model = self.model
-        for value, costs, protected, party, route in burst:
+        for value, costs, protected, party, route, replacing in burst:
             numbers = dict.fromkeys(number % len(self.per) for number in route)
             places = tuple(self.place(number, party, costs[number]) for number in numbers)
             key = f"k{next(self.numbers)}"
-            call = Claim(key, key, places, value, protected, (), b"")
+            asked = call = Claim(key, key, places, value, protected, (), b"")
+            if replacing is not None and model.held:
+                old = pick(replacing, model.held)
+                asked = call._replace(replaces=old.key)
+                call = asked if model.may_replace(old) else call
             model.since[key] = self.now = self.next_moment()
             admission, full_pool, displaced = model.schedule(call)
-            assert self.ledger.admit(call, self.now, NOW + FOREVER) == (admission, full_pool)
+            assert self.ledger.admit(asked, self.now, NOW + FOREVER) == (admission, full_pool)
             for loser in displaced:
                 model.remove(loser)
             told = []
@@ -332,7 +348,7 @@ class LedgerMachine(RuleBasedStateMachine):
             if admission is Admission.PREEMPT:
                 told = [*(f"PREEMPTED {loser}" for loser in displaced), f"RESUME {key}"]
             if admission in (Admission.QUEUE, Admission.PREEMPT):
-                assert self.ledger.wait(call, key, self.now) is admission
+                assert self.ledger.wait(asked, key, self.now) is admission
             self.expect(told)
 
     @precondition(lambda self: self.model.held)

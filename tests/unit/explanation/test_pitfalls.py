@@ -132,3 +132,9 @@ def test_explain_says_what_an_emergency_call_does_at_a_full_pool(tmp_path, head,
     explain = ("explain", "--policy", policy(tmp_path, pool=pool, head=head), "--to")
     assert f"if that is full, {fate}" in rpctl(*explain, "911").stdout
     assert "if that is full" not in rpctl(*explain, "912").stdout
+
+
+def test_any_pool_of_a_list_can_refuse_an_emergency_call(tmp_path):
+    pools = "pools: {a: {capacity: 9, emergency: overflow}, b: {per: caller, capacity: 1}}"
+    (warning,) = warnings(write(tmp_path, f"routes: [{{pool: [a, b]}}]\n{pools}"))
+    assert "when pool 'b' is full" in warning

@@ -57,6 +57,12 @@ def test_the_optional_columns(tmp_path):
     assert find(policy, "tel:2").grant.allow == set()
 
 
+@pytest.mark.parametrize(("cell", "capacity"), [("30", 30), (" 0 ", 0), ("30,00", 30), ("", None)])
+def test_the_column_capacity(tmp_path, cell, capacity):
+    (tmp_path / "users.csv").write_text(f"id;Capacity\n1;{cell}\n")
+    assert find(load(tmp_path, TABLE), "tel:1").capacity == capacity
+
+
 @pytest.mark.parametrize(
     ("text", "where", "words"),
     [
@@ -72,6 +78,9 @@ def test_the_optional_columns(tmp_path):
         ("id,allow,destinations\n1,ets.0,911 112", "users.csv:2", "one number or several"),
         ("id,allow,destination\n1,ets.0,911", "users.csv:1", "name it 'destinations'"),
         ("id,allow,Allow\n1,ets.0,", "users.csv:1", "two columns 'allow'"),
+        ("id;capacity\n1;1.200", "users.csv:2", "'1.200' is not a whole number"),
+        ("id,capacity\n1,-1", "users.csv:2", "'-1' is not a whole number"),
+        ("id,capacity\n1,2\n1,3", "users.csv:3", "users.csv:2"),
         ("1,ets.0", "policy.yaml:3", "no header"),
         ("", "policy.yaml:3", "no header"),
     ],
