@@ -64,7 +64,7 @@ class DispatchedFromTable(Dispatched):
             "probe_mode(int) weight(string) priority(int) attrs(string,null) "
             "description(string,null)"
         ]
-        for priority, gateway in enumerate((self.broken, self.callee), 1):
+        for priority, gateway in enumerate((self.callee, self.broken), 1):
             uri = gateway.uri.replace(":", r"\:")
             lines.append(f"{priority}:1:{uri}::0:0:1:{priority}::")
         (database / "dispatcher").write_text("".join(f"{line}\n" for line in lines))
