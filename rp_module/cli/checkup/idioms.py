@@ -37,7 +37,7 @@ def check_idioms(script: Script, policy: Policy | None) -> Iterator[Finding]:
             "refused, queued or relayed already",
             "return at once if the result is 0 or false",
         )
-    if not re.search(r"\brecord_route\w*\s*\(", text):
+    if not re.search(r"\b(?:record_route\w*|topology_hiding)\s*\(", text):
         yield warning(
             f"{path} never record-routes, so the module sees no BYE and cannot tell a dialog's "
             "requests from forged ones",

@@ -383,6 +383,12 @@ def test_a_mistake_in_an_opensips_cfg(opensips_site, old, new, level, words):
     opensips_site.finds(level, words, options=OPENSIPS)
 
 
+def test_topology_hiding_stands_in_for_record_route(opensips_site):
+    config = opensips_site.config
+    config.write_text(config.read_text().replace("record_route()", "topology_hiding()"))
+    assert opensips_site.findings(*OPENSIPS) == []
+
+
 def test_the_include_of_opensips_loads_just_what_its_cfg_does_not(opensips_site):
     site, plain = opensips_site, opensips_site.config.read_text()
     site.config.write_text(plain.replace("include_file", 'loadmodule "tm.so"\ninclude_file'))
