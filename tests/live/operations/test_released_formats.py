@@ -65,6 +65,10 @@ def test_its_compiled_policy_opens_with_the_defaults_of_the_later_keys(state):
     pool, peer = published.pools["trunk"], published.peers.at_address(CORE)
     assert (pool.capacity, pool.preempt, pool.emergency, pool.overflow) == (1, "any", "wait", 0)
     assert (peer.asserts_identity, peer.forwards_identity) == (True, False)
+    assert (published.routes[-1].pools, published.routes[-1].match.carries) == (("trunk",), None)
+    assert (pool.per, pool.refuse, pool.queue.timeouts, peer.capacity) == (None, None, (), None)
+    assert (published.dscp, published.repeat_marks) == ((), False)
+    assert not published.users.has_capacities
 
 
 @pytest.mark.parametrize("signs", [False, True])

@@ -59,6 +59,13 @@ def test_rows_become_users(tmp_path, database):
     assert find(policy, "sip:x@a.example").grant.default == ("ets.4",)
 
 
+def test_a_capacity_may_be_a_number_of_any_type_or_null(tmp_path, database):
+    for number in ("30", "30.0", "CAST(30 AS DECIMAL(9, 2))"):
+        query = f"SELECT id, CASE WHEN allow > '' THEN {number} END AS capacity FROM rp_users"
+        policy = load_policy(policy_file(tmp_path, database.url, query))
+        assert [find(policy, who).capacity for who in (CALLER, "sip:x@a.example")] == [30, None]
+
+
 def test_a_change_reaches_the_workers(tmp_path, database):
     publisher = started(tmp_path, database)
     database.execute("UPDATE rp_users SET allow = 'dsn.routine'")
