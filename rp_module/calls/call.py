@@ -70,17 +70,19 @@ def step(call: Call, event: CallEvent, now: float, timers: SessionTimers, monito
             deadline = now + min(timers.probe or timers.max_duration, timers.max_duration)
         case CallEvent.PROBE_DUE:
             dialog = dialog.probed()
-    if Action.REPORT_TIMEOUT in actions and (monitor or call.protected or not call.pools):
+    is_spared = monitor or call.protected or not call.pools or event is CallEvent.PROBES_IGNORED
+    if is_spared and Action.REPORT_TIMEOUT in actions:
         actions = (*(action for action in actions if action not in _HANG_UP), *_spare(call, event))
     call = replace(call, state=transition.state, dialog=dialog)
     return Step(call=call, event=event, actions=actions, deadline=deadline)
 
 
 def _spare(call: Call, event: CallEvent) -> tuple[Action, ...]:
-    """The proxy never ends such a call. It keeps its values for as long as it may be up."""
+    """The proxy does not end such a call. It keeps its values for as long as it may be up."""
     may_be_up = event not in (CallEvent.PARTY_GONE, CallEvent.MAX_DURATION)
     was_counted = call.pools or (call.opens_window and call.state is not CallState.RINGING)
-    if may_be_up and was_counted and call.dialog.per_call_values:
+    has_values = call.dialog.per_call_values or (call.value and event is CallEvent.PROBES_IGNORED)
+    if may_be_up and was_counted and has_values:
         return Action.STOP_COUNTING, Action.KEEP_TRACKING
     return (Action.STOP_COUNTING,)
 
@@ -109,9 +111,11 @@ def _check_timers(
         return CallEvent.DUE, end
     if now < dialog.answered_at + timers.probe:
         return CallEvent.DUE, min(end, dialog.answered_at + timers.probe)
-    unanswered = max(dialog.caller.unanswered_probes, dialog.callee.unanswered_probes)
-    if unanswered >= _MOST_UNANSWERED_PROBES:
-        return CallEvent.PROBE_TIMEOUT, None
+    parties = dialog.caller, dialog.callee
+    if silent := [each for each in parties if each.unanswered_probes >= _MOST_UNANSWERED_PROBES]:
+        is_gone = any(party.has_answered_a_probe for party in silent)
+        return CallEvent.PROBE_TIMEOUT if is_gone else CallEvent.PROBES_IGNORED, None
+    unanswered = any(party.unanswered_probes for party in parties)
     pause = min(timers.probe, _TIMER_F) if unanswered else timers.probe
     return CallEvent.PROBE_DUE, min(end, now + pause)
 

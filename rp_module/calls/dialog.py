@@ -1,6 +1,5 @@
 """A call's dialog as the proxy sees it, from the middle (RFC 3261 section 12)."""
 
-import ipaddress
 from enum import StrEnum
 from hashlib import blake2s
 from typing import Self
@@ -10,9 +9,6 @@ from msgspec.structs import replace
 
 from rp_module.sip.message import Message, encode
 from rp_module.sip.uri import address_tag, address_uri, parse_uri, split_addresses, uri_parameter
-
-# Room for requests that were sent but not yet seen here (RFC 3261 section 12.2.2 allows gaps).
-_CSEQ_GAP = 10
 
 
 class Ack(StrEnum):
@@ -24,15 +20,12 @@ class Ack(StrEnum):
     RECEIVED = "confirmed"
 
 
-class LocalRequest(Struct, frozen=True, kw_only=True):
-    """A request of the proxy's own, within a dialog."""
+class Path(StrEnum):
+    """Where the script has been seen to send a party's requests."""
 
-    method: str
-    uri: str
-    next_hop: str
-    socket: str
-    headers: str
-    flow: str  # a URI for where that party's messages came from
+    UNKNOWN = ""
+    ROUTE_SET = "uri"  # to the first route or the target, as RFC 3261 has it
+    FLOW = "flow"  # to where its messages come from, as for a party behind NAT
 
 
 class Invite(Struct, frozen=True, kw_only=True, array_like=True):
@@ -40,6 +33,7 @@ class Invite(Struct, frozen=True, kw_only=True, array_like=True):
 
     handle: str  # the host's name for it
     via: str  # the topmost
+    has_failure_route: bool = False  # of the script's own, which must run when the proxy ends it
 
 
 class Party(Struct, frozen=True, kw_only=True, array_like=True):
@@ -52,6 +46,10 @@ class Party(Struct, frozen=True, kw_only=True, array_like=True):
     source: str = ""  # transport:address:port
     socket: str = ""  # ours, at which its messages arrive
     unanswered_probes: int = 0
+    has_answered_a_probe: bool = False
+    path: Path = Path.UNKNOWN
+    known_as: str = ""  # the Request-URI that the other party uses, if that has another host
+    other_address: str = ""  # the other's From or To as this one has it, if the script changed it
 
     @classmethod
     def of(cls, message: Message, field: str, cseq: int, flow: tuple[str, str]) -> Self:
@@ -67,6 +65,19 @@ class Party(Struct, frozen=True, kw_only=True, array_like=True):
     @property
     def source_address(self) -> str:
         return self.source.partition(":")[2].rpartition(":")[0]
+
+    @property
+    def flow(self) -> str:
+        """A URI for where its messages come from."""
+        transport, _, address = self.source.partition(":")
+        return f"sip:{address};transport={transport}"
+
+    @property
+    def is_at_its_target(self) -> bool:
+        """Whether its messages come from its Contact, so that no script has cause to change it."""
+        if self.target.endswith(f"@{self.source.partition(':')[2]}>"):  # the usual case, cheaply
+            return True
+        return destination(address_uri(self.target)) == destination(self.flow)
 
 
 class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
@@ -84,17 +95,23 @@ class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
     per_call_values: tuple[str, ...] = ()  # r-values that it has only while it is up
     emergency_kind: str = ""  # emergency or callback, if it is one of them
     next_hops: tuple[str, ...] = ()  # to which its INVITEs were sent, if it has such values
+    own_span: tuple[int, int] | None = None  # see `own_routes`; None leaves it to the tokens
+    has_token: bool = True  # False if the script has kept it from both parties
+    granted: tuple[str, ...] = ()  # all its r-values, for a dialog without the token
+    proven: tuple[Party, Party] | None = None  # see `membership.proven`
 
     @classmethod
-    def of_invite(cls, invite: Message, flow: tuple[str, str], handle: str) -> Self:
-        cseq = invite.cseq
+    def of_invite(
+        cls, invite: Message, flow: tuple[str, str], handle: str, has_failure_route: bool = False
+    ) -> Self:
+        cseq, via = invite.cseq, _top_via(invite)
         return cls(
             call_id=invite.first("call-id"),
             caller=Party.of(invite, "from", cseq, flow),
             callee=Party(address=invite.first("to")),
             invite_cseq=cseq,
             request_uri=invite.uri,
-            invites=(Invite(handle=handle, via=_top_via(invite)),),
+            invites=(Invite(handle=handle, via=via, has_failure_route=has_failure_route),),
         )
 
     @classmethod
@@ -135,23 +152,51 @@ class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
         return replace(self, callee=callee, early_callee=early.address)
 
     def answered_by(self, response: Message, flow: tuple[str, str], now: float, ack: Ack) -> Self:
-        callee = Party.of(response, "to", self.callee.cseq, flow)
-        return replace(self, callee=callee, answered_at=int(now), ack=ack)
+        caller, callee = self.caller, Party.of(response, "to", self.callee.cseq, flow)
+        if (seen_by_callee := response.first("from")) != caller.address:
+            callee = replace(callee, other_address=seen_by_callee)
+        if not callee.address.startswith(self.callee.address):
+            caller = replace(caller, other_address=self.callee.address)
+        return replace(self, caller=caller, callee=callee, answered_at=int(now), ack=ack)
 
     def after(self, request: Message, from_caller: bool) -> Self:
-        """With the CSeq of a request within it, and its target if that is a target refresh."""
+        """With the CSeq of a request within it. Two workers may see two in either order."""
         party = self.party(from_caller)
-        target = request.first("contact") if request.method in ("INVITE", "UPDATE") else ""
-        party = replace(party, cseq=request.cseq, target=target or party.target)
-        return self.with_party(from_caller, party)
+        return self.with_party(from_caller, replace(party, cseq=max(party.cseq, request.cseq)))
 
     def refreshed_by(self, message: Message, from_caller: bool, flow: tuple[str, str]) -> Self:
         """With the target and the flow of a target refresh, or of its 2xx (section 12.2)."""
         party = self.party(from_caller)
         target = message.first("contact") or party.target
-        return self.with_party(
-            from_caller, replace(party, target=target, source=flow[0], socket=flow[1])
-        )
+        if address_uri(target) != address_uri(party.target):
+            party = replace(party, path=Path.UNKNOWN, known_as="")
+        elif flow[0] != party.source:
+            party = replace(party, known_as="")
+        party = replace(party, target=target, source=flow[0], socket=flow[1])
+        return self.with_party(from_caller, party)
+
+    def routed(self, request: Message, to_caller: bool, uri: str, next_hop: str) -> Self:
+        """With what a request tells of the way to a party, by where the script is sending it.
+
+        Its sender could have it sent anywhere, so only the party's own addresses are believed.
+        """
+        party, hop = self.party(to_caller), destination(next_hop)
+        target, flow = address_uri(party.target), destination(party.flow)
+        first = destination((*self.route_set(to_caller), target)[0])
+        if hop not in (first, flow):
+            return self
+        if hop != first:
+            party = replace(party, path=Path.FLOW)
+        elif party.path is Path.FLOW:
+            return self
+        elif request.method == "ACK":  # a call is not up unless that one gets through
+            party = replace(party, path=Path.ROUTE_SET)
+        # Not one with an alias parameter, which nathelper overwrites as it reads it.
+        is_rewritten = destination(request.uri) != destination(target)
+        is_route = ";rpriority=" in request.uri
+        if is_rewritten and not is_route and destination(uri) in (destination(target), flow):
+            party = replace(party, known_as=request.uri)
+        return self.with_party(to_caller, party)
 
     def probed(self) -> Self:
         caller, callee = (
@@ -160,55 +205,45 @@ class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
         )
         return replace(self, caller=caller, callee=callee)
 
-    def request(self, method: str, to_caller: bool, headers: str = "") -> LocalRequest:
-        """As if from the other party (RFC 3261 section 12.2.1.1)."""
-        local, remote = self.party(not to_caller), self.party(to_caller)
-        # A probe repeats the last number, so that the real party's next request is still in order.
-        cseq = {"ACK": self.invite_cseq, "BYE": min(local.cseq + _CSEQ_GAP, 2**31 - 1)}
-        target, routes = address_uri(remote.target or remote.address), self.route_set(to_caller)
-        lines = [
-            *(f"Route: <{uri}>" for uri in routes),
-            f"From: <{address_uri(local.address)}>;tag={address_tag(local.address)}",
-            f"To: <{address_uri(remote.address)}>;tag={address_tag(remote.address)}",
-            f"Call-ID: {self.call_id}",
-            f"CSeq: {cseq.get(method, local.cseq)} {method}",
-        ]
-        transport, _, address = remote.source.partition(":")
-        flow, next_hop = f"sip:{address};transport={transport}", routes[0] if routes else target
-        return LocalRequest(
-            method=method,
-            uri=target,
-            next_hop=next_hop if _is_reachable(next_hop, remote) else flow,
-            socket=remote.socket,
-            headers="\r\n".join([*lines, headers]),
-            flow=flow,
-        )
+    @property
+    def routes(self) -> list[str]:
+        """The URIs in the Record-Route of the callee's response, the callee's side first."""
+        return list(map(address_uri, split_addresses(self.callee.record_route)))
 
-    def cancel(self, invite: Invite, headers: str) -> str:
-        """The CANCEL that the caller might have sent (RFC 3261 section 9.1)."""
-        return (
-            f"CANCEL {self.request_uri} SIP/2.0\r\nVia: {invite.via};rport\r\n"
-            f"From: {self.caller.address}\r\nTo: {self.callee.address}\r\n"
-            f"Call-ID: {self.call_id}\r\nCSeq: {self.invite_cseq} CANCEL\r\n"
-            f"Max-Forwards: 70\r\n{headers}Content-Length: 0\r\n\r\n"
-        )
-
-    def route_set(self, to_caller: bool) -> list[str]:
-        """The URIs of the proxies between here and that party, nearest first."""
-        uris = list(map(address_uri, split_addresses(self.party(to_caller).record_route)))
-        if to_caller:
-            return uris
-        own = parse_uri(f"sip:{self.callee.socket.partition(':')[2]}")
+    @property
+    def own_routes(self) -> range:
+        """Which of `routes` run from this proxy's first to its last. Empty if it has none."""
+        if self.own_span is not None:
+            return range(*self.own_span)
+        uris, own = self.routes, parse_uri(f"sip:{self.callee.socket.partition(':')[2]}")
         tokens = [at for at, uri in enumerate(uris) if ";rpriority=" in parse_uri(uri).parameters]
         # Another proxy like this one also leaves a token, so the address decides where it can.
         here = [at for at in tokens if destination(uris[at]) == (own.host, own.port)]
-        return uris[: (here or tokens or [0])[0]][::-1]
+        if not (start := (here or tokens)[:1]):
+            return range(0)
+        return range(start[0], start[0] + (2 if ";r2=on" in uris[start[0]] else 1))
+
+    @property
+    def leads_to_callees_flow(self) -> bool:
+        """Whether its route set and target lead to where the callee's response came from."""
+        if "," in self.callee.record_route and (routes := self.route_set(to_caller=False)):
+            return destination(routes[0]) == destination(self.callee.flow)
+        return self.callee.is_at_its_target
+
+    def route_set(self, to_caller: bool) -> list[str]:
+        """The URIs of the proxies between here and that party, nearest first."""
+        if to_caller:
+            return list(map(address_uri, split_addresses(self.caller.record_route)))
+        return self.routes[: self.own_routes.start][::-1]
 
 
 def call_key_of(message: Message, callers_field: str = "from") -> str:
     """The same for all messages of a call: a digest of its Call-ID and its caller's tag."""
-    names = f"{message.first('call-id')}\n{address_tag(message.first(callers_field))}"
-    return blake2s(encode(names), digest_size=12).hexdigest()
+    return call_key(message.first("call-id"), address_tag(message.first(callers_field)))
+
+
+def call_key(call_id: str, callers_tag: str) -> str:
+    return blake2s(encode(f"{call_id}\n{callers_tag}"), digest_size=12).hexdigest()
 
 
 def destination(uri: str) -> tuple[str, int]:
@@ -219,14 +254,3 @@ def destination(uri: str) -> tuple[str, int]:
 
 def _top_via(request: Message) -> str:
     return request.first("via").partition(",")[0]
-
-
-def _is_reachable(uri: str, party: Party) -> bool:
-    """Not behind NAT, nor over a connection that only the other side can open."""
-    host = parse_uri(uri).host
-    if host == party.source_address.lower():
-        return party.source.startswith("udp:")
-    try:
-        return not ipaddress.ip_address(host.strip("[]")).is_private
-    except ValueError:
-        return bool(host) and not host.endswith(".invalid")

@@ -11,6 +11,27 @@ from rp_module.sip.message import Message
 from rp_module.sip.uri import address_tag, address_uri, split_addresses
 
 
+def proven(dialog: Dialog) -> Dialog:
+    """With its parties where messages that came from them have put them.
+
+    The proxy's own requests follow every target refresh, as the other party's do.
+    """
+    if not dialog.proven:
+        return dialog
+    return replace(dialog, caller=dialog.proven[0], callee=dialog.proven[1])
+
+
+def refreshed(dialog: Dialog, message: Message, from_caller: bool, flow: tuple[str, str]) -> Dialog:
+    """After a target refresh, or its 2xx."""
+    moved = dialog.refreshed_by(message, from_caller, flow)
+    if not dialog.per_call_values or moved == dialog == proven(dialog):
+        return moved
+    sure = proven(dialog)
+    if comes_from(sure, from_caller, flow[0]):
+        sure = sure.refreshed_by(message, from_caller, flow)
+    return replace(moved, proven=(sure.caller, sure.callee))
+
+
 def comes_from(dialog: Dialog, from_caller: bool, source: str) -> bool:
     """Whether a message from this transport:address:port can be that party's."""
     party = dialog.party(from_caller)
@@ -22,6 +43,20 @@ def comes_from(dialog: Dialog, from_caller: bool, source: str) -> bool:
     return source == party.source or (
         new_connection and party.source_address != dialog.caller.source_address
     )
+
+
+def comes_from_callees_target(dialog: Dialog, source: str, is_peer: bool) -> bool:
+    """A balancer may have passed the answer on, and then left the dialog to the callee itself."""
+    first = (*dialog.route_set(to_caller=False), address_uri(dialog.callee.target))[0]
+    sender = destination(replace(dialog.callee, source=source).flow)
+    return _is_answer_believed(dialog, is_peer) and sender == destination(first)
+
+
+def _is_answer_believed(dialog: Dialog, is_peer: bool) -> bool:
+    """One from anywhere else may be the caller's own, who would then have written both parties'
+    Contacts and routes."""
+    asked = destination(dialog.callee.flow) in map(destination, dialog.next_hops)
+    return asked or (is_peer and dialog.callee.source != dialog.caller.source)
 
 
 def has_tags(dialog: Dialog, request: Message, from_caller: bool) -> bool:
@@ -37,14 +72,10 @@ def goes_to(
 ) -> bool:
     """`uri` and `next_hop` are where the script is about to send it. `is_peer` says whether the
     answer came from a peer."""
-    ours = dialog.request("OPTIONS", to_caller)
-    flow, route_set = destination(ours.flow), set(map(destination, dialog.route_set(to_caller)))
-    target = {destination(ours.uri), flow}
-    # An answer from anywhere else may be the caller's own, who would then have written both
-    # parties' Contacts and routes. So neither is taken.
-    answered_from = destination(dialog.request("OPTIONS", to_caller=False).flow)
-    asked = answered_from in map(destination, dialog.next_hops)
-    believed = asked or (is_peer and dialog.callee.source != dialog.caller.source)
+    party = dialog.party(to_caller)
+    flow, route_set = destination(party.flow), set(map(destination, dialog.route_set(to_caller)))
+    target = {destination(address_uri(party.target or party.address)), flow}
+    believed = _is_answer_believed(dialog, is_peer)
     routes = list(map(address_uri, split_addresses(request.joined("route"))))
     # The first are this proxy's own: two, where the call changes its socket here.
     onward = [route for route in routes[:2] if ";rpriority=" not in route.lower()] + routes[2:]

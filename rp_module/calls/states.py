@@ -33,7 +33,7 @@ class CallEvent(StrEnum):
     LEDGER_ERROR = auto()
     CERTIFICATE_MISSING = auto()
     CERTIFICATE_SETTLED = auto()  # it has come, or will not come in time
-    CANCELLED = auto()  # on a host that does not itself end a suspended request
+    CANCELLED = auto()  # and the host has not itself ended the suspended request
     ABANDONED = auto()  # no process is free to relay the suspended request
 
     INVITE = auto()  # another of the same call: a fork, a spiral, a failover or a retry
@@ -45,15 +45,16 @@ class CallEvent(StrEnum):
     ATTEMPT_FAILED = auto()  # the last has failed, and the script's failure route runs next
     FAILURE = auto()  # the last has failed or been cancelled, for good
     ACK = auto()
-    REQUEST = auto()  # within the dialog, other than ACK and BYE; or the 2xx of a target refresh
-    BYE = auto()
+    REQUEST = auto()  # a message other than the first ACK and BYE has changed the dialog
+    BYE = auto()  # a party's, or one that the server sent by itself
     PROBE_ANSWERED = auto()
     PARTY_GONE = auto()  # 408 or 481 to a probe
 
     RING_TIMEOUT = auto()
     ACK_TIMEOUT = auto()
     PROBE_DUE = auto()
-    PROBE_TIMEOUT = auto()
+    PROBE_TIMEOUT = auto()  # at an end that has answered one before
+    PROBES_IGNORED = auto()  # by an end that never has, which proves nothing
     MAX_DURATION = auto()
 
 
@@ -121,6 +122,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.CERTIFICATE_SETTLED: _to(S.ARRIVED, A.JUDGE),
         E.REMIND: _to(S.WAITING, A.SEND_182),
         E.FORK_FAILED: _to(S.WAITING, A.SAVE),
+        E.REQUEST: _to(S.WAITING, A.SAVE),
         E.FAILURE: _to(S.ENDED, A.RELEASE, A.COUNT_CANCELLED),
         E.SUPERSEDED: _to(S.ENDED, A.RELEASE),
         E.REFUSED: _to(S.ENDED, A.REPLY_NO_ROOM),
@@ -132,6 +134,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
     S.RINGING: {
         E.INVITE: _to(S.RINGING, A.SAVE),
         E.PROVISIONAL: _to(S.RINGING, A.SAVE),
+        E.REQUEST: _to(S.RINGING, A.SAVE),
         E.ANSWER: _to(S.ANSWERED, A.SAVE),
         E.FORK_FAILED: _to(S.RINGING, A.SAVE),
         E.ATTEMPT_FAILED: _to(S.FAILED, A.SAVE),
@@ -169,6 +172,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.PROBE_DUE: _to(S.CONFIRMED, A.SAVE, A.SEND_PROBES),
         E.PROBE_ANSWERED: _to(S.CONFIRMED, A.SAVE),
         E.PROBE_TIMEOUT: _to(S.ENDED, *_GIVE_UP, *_BYES),
+        E.PROBES_IGNORED: _to(S.ENDED, *_GIVE_UP),
         E.PARTY_GONE: _to(S.ENDED, *_GIVE_UP, *_BYES),
         E.MAX_DURATION: _to(S.ENDED, *_GIVE_UP, *_BYES),
         E.PREEMPTED: _to(S.ENDED, A.REPORT_PREEMPTION, *_BYES),

@@ -30,11 +30,21 @@ def listening_udp_sockets() -> list[socket.socket]:
                     candidate.family in (socket.AF_INET, socket.AF_INET6)
                     and candidate.type == socket.SOCK_DGRAM
                     and candidate.getsockname()[1]
+                    and not _is_connected(candidate)
                 ):
                     found.append((candidate.family, descriptor))
             finally:
                 candidate.detach()
     return [socket.socket(family, socket.SOCK_DGRAM, fileno=os.dup(fd)) for family, fd in found]
+
+
+def _is_connected(candidate: socket.socket) -> bool:
+    """As a module's own sockets are, such as those to rtpengine."""
+    try:
+        candidate.getpeername()
+    except OSError:
+        return False
+    return True
 
 
 def buffer_of(listener: socket.socket) -> ReceiveBuffer:

@@ -12,7 +12,16 @@ from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
 from rp_module.proxy.places import units_of
 from rp_module.proxy.plan import Plan, Reservation
-from rp_module.proxy.replies import LOOP_DETECTED, TIMED_OUT, Reply, no_room
+from rp_module.proxy.refusal import refuse
+from rp_module.proxy.replaces import replaced_key
+from rp_module.proxy.replies import (
+    LOOP_DETECTED,
+    TERMINATED,
+    TIMED_OUT,
+    UNAVAILABLE,
+    Reply,
+    no_room,
+)
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
@@ -65,9 +74,13 @@ def act(
             return _refuse(runtime, message, plan, "timeout", TIMED_OUT, full_pool)
         case Action.REPLY_482:
             accounting.count_settled(runtime, plan, "blocked")
+            # No failure route runs, since it would release the media of the call that is up.
             runtime.host.reply(*LOOP_DETECTED, stateful=True)
         case Action.REPLY_487 | Action.REPLY_503:
-            relay.give_up(runtime, message, plan, cancelled=action is Action.REPLY_487)
+            if plan.reservation:
+                call_store.end_invite(runtime, message, CallEvent.FAILURE)
+            cancelled = action is Action.REPLY_487 or runtime.host.is_cancelled()
+            return refuse(runtime, message, TERMINATED if cancelled else UNAVAILABLE)
     return Next.STOP
 
 
@@ -87,7 +100,8 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
     # make the transaction itself.
     handle = host.transaction() if places else ""
     dialog = replace(
-        Dialog.of_invite(message, host.flow(), handle),
+        Dialog.of_invite(message, host.flow(), handle, runtime.has_failure_route()),
+        granted=priority.values,
         per_call_values=priority.values if priority.per_call else (),
         emergency_kind=priority.emergency_kind,
         next_hops=(plan.next_hops or (host.next_hop(),)) if priority.per_call else (),
@@ -100,6 +114,7 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
         protected=bool(priority.emergency_kind),
         callers=reservation.callers,
         data=pack(dialog),
+        replaces=replaced_key(runtime, message) if "replaces" in message.fields else "",
     )
 
 
@@ -152,14 +167,13 @@ def _refuse(
     )
     if runtime.policy.monitor:
         return relay.relay(runtime, message, replace(plan, reservation=None))
-    runtime.host.reply(*reply, stateful=True)
-    return Next.STOP
+    return refuse(runtime, message, reply)
 
 
 def _unmarked(runtime: Runtime, plan: Plan) -> Plan:
     """Outside the pools, and without priority unless it is an emergency call."""
     plan = replace(plan, reservation=None)
-    written = plan.state is CallState.RINGING and plan.edits_last
+    written = plan.state is CallState.RINGING
     if plan.priority.emergency_kind == "emergency" or written or runtime.policy.monitor:
         return plan
     runtime.host.remove_header(HEADER)

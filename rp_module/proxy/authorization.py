@@ -15,7 +15,8 @@ from rp_module.proxy.marks import HEADER, erase_hidden_marks, remove_unbelieved
 from rp_module.proxy.passports import Verifications
 from rp_module.proxy.places import places_for
 from rp_module.proxy.plan import Marks, Plan, Priority, Reservation
-from rp_module.proxy.replies import accept_header
+from rp_module.proxy.refusal import refuse
+from rp_module.proxy.replies import Reply, accept_header
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
@@ -68,7 +69,10 @@ def authorize(
         host.publish(Result(outcome=decision.outcome))
         return replace(plan, marks=Marks(), next_hops=(), retarget="")
     if decision.refusal:
-        _refuse(host, message, request, decision.refusal)
+        # By now the script may have begun a dialog or a media session for a known caller.
+        is_known = (decision.peer or request.sender.user) and decision.outcome != "shed"
+        by_script = bool(is_known) and not (may_defer or runtime.whole_proxy)
+        _refuse(runtime, message, request, decision.refusal, by_script)
         return None
     plan = _apply(host, message, plan, decision, earlier)
     if runtime.shortcuts and decision.peer and not plan.places:
@@ -150,11 +154,17 @@ def _reservation(
     return Reservation(places=places_for(request, route, decision.peer, policy), callers=callers)
 
 
-def _refuse(host: Host, message: Message, request: Request, refusal: Refusal) -> None:
+def _refuse(
+    runtime: Runtime, message: Message, request: Request, refusal: Refusal, by_script: bool
+) -> None:
+    host = runtime.host
     if refusal.code == 407:
         host.challenge()
         return
     headers = accept_header(refusal.offers, message, host.flow()[0])
+    if by_script and request.method == "INVITE":
+        refuse(runtime, message, Reply(refusal.code, refusal.phrase, headers))
+        return
     # One packet and no state for an address that has proved nothing (RFC 4412 section 11.5).
     # Verified credentials pass only once, so their retransmission needs the transaction.
     host.reply(refusal.code, refusal.phrase, headers, stateful=bool(request.sender.user))

@@ -1,12 +1,14 @@
 """Reads calls from the ledger, and writes back what an event has made of them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from rp_module.admission.ledger import Claim
 from rp_module.calls.call import Call, Step, state_of, step
-from rp_module.calls.dialog import Ack, call_key_of
+from rp_module.calls.dialog import Ack, Dialog, call_key_of
 from rp_module.calls.record import pack, unpack
 from rp_module.calls.states import Action, CallEvent, CallState
 from rp_module.proxy import accounting
@@ -44,13 +46,34 @@ def get(runtime: Runtime, key: str) -> Call | None:
 
 
 def find(runtime: Runtime, message: Message) -> Found | None:
-    for callers_field, callees_field in (("from", "to"), ("to", "from")):
-        if call := get(runtime, call_key_of(message, callers_field)):
-            callee, known = message.first(callees_field), call.dialog.callee.address
-            early = call.dialog.ack is Ack.NOT_DUE
-            if early or callee == known or address_tag(callee) == address_tag(known):
-                return Found(call=call, from_caller=callers_field == "from")
+    return _find(runtime, message, from_caller=True) or _find(runtime, message, from_caller=False)
+
+
+@contextmanager
+def held(runtime: Runtime, message: Message) -> Iterator[Found | None]:
+    """As `find`, while no other process changes the call."""
+    for from_caller in (True, False):
+        with runtime.call_lock(call_key_of(message, "from" if from_caller else "to")):
+            if found := _find(runtime, message, from_caller):
+                yield found
+                return
+    yield None
+
+
+def _find(runtime: Runtime, message: Message, from_caller: bool) -> Found | None:
+    callers_field, callees_field = ("from", "to") if from_caller else ("to", "from")
+    if call := get(runtime, call_key_of(message, callers_field)):
+        callee, known = message.first(callees_field), call.dialog.callee.address
+        early = call.dialog.ack is Ack.NOT_DUE
+        if early or callee == known or address_tag(callee) == address_tag(known):
+            return Found(call=call, from_caller=from_caller)
     return None
+
+
+def save(runtime: Runtime, call: Call, dialog: Dialog) -> None:
+    """The call's dialog, if a message has changed it."""
+    if dialog != call.dialog:
+        advance(runtime, replace(call, dialog=dialog), CallEvent.REQUEST)
 
 
 def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
@@ -70,6 +93,8 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
         # Had its turn come since it was read, the timer would count it.
         if ended and ended.state is CallState.WAITING and Action.COUNT_CANCELLED in actions:
             accounting.count_cancelled(runtime, call)
+        elif Action.COUNT_CANCELLED in actions:
+            taken = replace(taken, actions=(Action.RELEASE,))
         if ended and Action.KEEP_TRACKING in actions:
             answered = ended.state is CallState.ANSWERED
             callers = () if answered else ended.claim.callers
@@ -81,20 +106,24 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
     return taken if in_ledger else replace(taken, actions=())
 
 
-def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> None:
-    """The INVITE that this request is, or cancels, is over. `event` applies if it was the last."""
+def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> bool:
+    """The INVITE that this request is, or cancels, is over. `event` applies if it was the last.
+
+    True if that has taken a call from its queue.
+    """
     key, transaction = call_key_of(request), transaction_key(request)
     if record := runtime.transactions.get(transaction):
         runtime.transactions.put(transaction, record._replace(state=CallState.FAILED))
     with runtime.call_lock(key):
         if not (call := get(runtime, key)):
-            return
+            return False
         if call.state is CallState.WAITING:
             event = CallEvent.FAILURE
         elif request.method == "CANCEL":
-            return  # its turn has come, and the callee may yet answer
+            return False  # its turn has come, and the callee may yet answer
         call = replace(call, dialog=call.dialog.without(request))
-        advance(runtime, call, CallEvent.FORK_FAILED if call.dialog.invites else event)
+        taken = advance(runtime, call, CallEvent.FORK_FAILED if call.dialog.invites else event)
+        return Action.COUNT_CANCELLED in taken.actions
 
 
 def resize_to_answer(runtime: Runtime, call: Call, answer: Message) -> None:

@@ -52,8 +52,16 @@ def make_token(secret: str, call_id: str, grant: str = "") -> str:
 
 
 def read_token(secret: str, request: Message) -> Token | None:
-    call_id = request.first("call-id")
-    for digest, grant, kind, in_hex in _TOKEN.findall(request.joined("route").lower())[:4]:
+    return find_token(secret, request.first("call-id"), routes_of(request))
+
+
+def routes_of(request: Message) -> str:
+    """A strict router puts the first route into the Request-URI (RFC 3261 section 16.4)."""
+    return f"{request.uri},{request.joined('route')}".lower()
+
+
+def find_token(secret: str, call_id: str, routes: str) -> Token | None:
+    for digest, grant, kind, in_hex in _TOKEN.findall(routes.lower())[:4]:
         if hmac.compare_digest(digest, _digest(secret, call_id, grant)):
             values = bytes.fromhex(in_hex).decode()
             # The last of a list that was cut short may read as another value.

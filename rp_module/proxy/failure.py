@@ -4,11 +4,11 @@ from msgspec.structs import replace
 
 from rp_module.calls.dialog import call_key_of
 from rp_module.calls.states import CallEvent, CallState
-from rp_module.proxy import call_store, relay
+from rp_module.proxy import call_store, refusal, relay
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.plan import Plan, dump_plan, load_plan
-from rp_module.proxy.replies import preempted
+from rp_module.proxy.replies import TIMED_OUT, Reply, preempted
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import transaction_key
 from rp_module.sip.message import Message
@@ -24,11 +24,12 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
         if found := call_store.find(runtime, message):
             runtime.ledger.resize(found.call.key, dict(plan.units_before), runtime.ledger.now())
         return Next.GO_ON
-    if plan.places and (pool := _preempted_in(runtime, message)) and not runtime.policy.monitor:
-        # The callee's 487 has overtaken the final response that the timer is about to send.
+    if plan.refusal:
+        return refusal.has_failed(runtime, plan, plan.refusal)
+    if plan.places and (reply := _ending(runtime, message)) and not runtime.policy.monitor:
         call_store.end_invite(runtime, message, CallEvent.FAILURE)
-        host.reply(*preempted(runtime.policy.pools.get(pool)), stateful=True)
-        return Next.STOP
+        return refusal.has_failed(runtime, plan, reply)
+    host.redo_changes()
     if plan.next_hops[1:] and host.failure_is_the_hops():
         host.set_next_hop(relay.drop_next_hop(runtime, plan).next_hops[0])
         return Next.ROUTED
@@ -48,12 +49,19 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
 @entry_point("request")
 def relay_failed(runtime: Runtime, message: Message) -> Next:
     """For a host that can only tell afterwards that it could not send the request."""
-    return relay.try_next_hop(runtime, message, load_plan(runtime.host.stored_plan()) or Plan())
+    plan = load_plan(runtime.host.stored_plan()) or Plan()
+    if not plan.refusal:
+        return relay.try_next_hop(runtime, message, plan)
+    runtime.host.reply(*plan.refusal, stateful=True)
+    return Next.STOP
 
 
-def _preempted_in(runtime: Runtime, invite: Message) -> str:
-    """The pool, if this INVITE was given a place and has since lost it to another call."""
+def _ending(runtime: Runtime, invite: Message) -> Reply | None:
+    """For the caller, if this INVITE was given a place and the timer has since cancelled it."""
     record = runtime.transactions.get(transaction_key(invite))
     if not record or not record.pool or record.state is CallState.FAILED:
-        return ""
-    return "" if runtime.ledger.get(call_key_of(invite)) else record.pool
+        return None
+    if record.state is CallState.ENDED:
+        return TIMED_OUT
+    is_up = runtime.ledger.get(call_key_of(invite))
+    return None if is_up else preempted(runtime.policy.pools.get(record.pool))

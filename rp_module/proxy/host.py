@@ -6,7 +6,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from rp_module.calls.dialog import LocalRequest
+from rp_module.calls.requests import LocalRequest
 from rp_module.decision.request import Sender
 from rp_module.overload.host import OverloadHost
 from rp_module.proxy.cfg_settings import CfgSettings
@@ -35,9 +35,12 @@ class Result(Struct, frozen=True, kw_only=True):
 class Host(Protocol):
     """A server's process with a message in hand."""
 
-    resumed_changes_last: bool  # whether changes to a resumed request outlast a failover
+    may_mask_call_ids: bool  # in a way that the proxy's own requests do not follow
 
     def log(self, severity: Severity, line: str) -> None: ...
+
+    def is_myself(self, host: str, port: int) -> bool:
+        """Whether the server listens there, or is known by that name."""
 
     # The message in hand, as it arrived.
 
@@ -74,6 +77,9 @@ class Host(Protocol):
 
     # Changing it.
 
+    def set_source(self, source: str | None) -> None:
+        """Have the script see it as from this transport:address:port. None: the true one again."""
+
     def remove_header(self, name: str) -> None: ...
 
     def remove_header_line(self, name: str, value: str) -> None: ...
@@ -88,10 +94,19 @@ class Host(Protocol):
 
     def add_record_route_parameters(self, parameters: str) -> None: ...
 
+    def edited_contact(self) -> str:
+        """As the script has left it. Ask only once the request has been relayed or suspended."""
+
+    def redo_changes(self) -> None:
+        """In a resumed route or a failure route: make again those that the host has forgotten."""
+
     def retarget(self, uri: str) -> None: ...
 
     def set_next_hop(self, uri: str | None) -> None:
         """None: follow the Request-URI."""
+
+    def divert(self, uri: str, socket: str) -> None:
+        """Have it sent there alone, from that socket, past the script's branch route."""
 
     # Its transaction.
 
@@ -108,6 +123,9 @@ class Host(Protocol):
 
     def arm_routes(self, branches: bool, failure: bool) -> None:
         """Arm our branch and failure routes, where the operator has armed none."""
+
+    def has_failure_route(self) -> bool:
+        """Whether the script has armed one of its own. True if the host cannot tell."""
 
     def may_miss_branch(self) -> bool:
         """Whether the request has one destination, and a branch route of the script's own that
@@ -130,8 +148,11 @@ class Host(Protocol):
 
     def is_cancelled(self) -> bool: ...
 
-    def relay(self) -> bool:
-        """A host that can only tell later says True, and calls `relay_failed` if it fails."""
+    def relay(self, then: Callable[[], object] | None = None) -> bool:
+        """`then` is called once it has been sent, with the request still in hand.
+
+        A host that can only tell later says True, and calls `relay_failed` if it fails.
+        """
 
     def failure_is_the_hops(self) -> bool:
         """In a failure route: the next hop gave 5xx or nothing, and the caller still waits."""
@@ -153,8 +174,13 @@ class TimerHost(OverloadHost, Protocol):
 
     def send(self, request: LocalRequest) -> None: ...
 
-    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
-        """Respond to an open INVITE. After a final response the host cancels its branches."""
+    def answer(
+        self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
+    ) -> None:
+        """Respond to an open INVITE. After a final response the host cancels its branches.
+
+        `muted` keeps the host from logging that it had just ended, and a script from logging too.
+        """
 
     def after_cancel(self, step: Callable[[], None]) -> None:
         """Run it once the branches are cancelled of a request whose CANCEL was just answered."""

@@ -3,18 +3,20 @@
 from msgspec.structs import replace
 
 from rp_module.calls import membership
+from rp_module.calls.call import Call
 from rp_module.calls.dialog import call_key_of
+from rp_module.calls.record import unpack
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
 from rp_module.decision.request import read_request
-from rp_module.proxy import accounting, call_store, marks
+from rp_module.proxy import accounting, call_store, handed_in, marks, route_sets
 from rp_module.proxy.credentials import believed_sender
-from rp_module.proxy.dialog_token import Token, read_token
+from rp_module.proxy.dialog_token import Token, read_token, routes_of
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.places import units_of
 from rp_module.proxy.plan import Plan, dump_plan
-from rp_module.proxy.replies import no_room
+from rp_module.proxy.replies import UNAVAILABLE, no_room
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
@@ -31,31 +33,46 @@ def handle(runtime: Runtime, message: Message) -> Next:
             if method != "ACK":
                 host.reply(400, "Ambiguous Header", "", stateful=False)
             return Next.STOP
-    if method == "CANCEL":
-        # A host may end a suspended request without running its failure route.
-        session = runtime.ledger.get(call_key_of(message))
-        if session and session.state is CallState.WAITING and session.handle:
-            call_store.end_invite(runtime, message, CallEvent.FAILURE)
+    if method == "CANCEL" and _cancel_in_queue(runtime, message):
+        return Next.STOP
+    if handed_in.FIELD in message.fields and handed_in.relay(runtime, message):
+        return Next.STOP
     if (method == "INVITE" or marks.has_marks(message)) and not _authorize(runtime, message):
         return _refuse(runtime, message)
     if method == "NOTIFY" and (token := read_token(runtime.secret, message)):
         # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
         host.add_record_route_parameters(token.text)
-    if ";rpg=s" not in message.joined("route").lower() and method != "BYE":
-        return Next.GO_ON
+    routes = routes_of(message)
+    if ";rpriority=" in routes and ";rpg=s" not in routes and method != "BYE":
+        return Next.GO_ON  # its call is not in the ledger
     try:
-        has_room = _advance_call(runtime, message)
+        return Next.GO_ON if method == "CANCEL" else _advance_call(runtime, message)
     except Exception as error:
         runtime.fail("admission", error)
         return Next.GO_ON
-    return Next.GO_ON if has_room else _refuse(runtime, message)
+
+
+def _cancel_in_queue(runtime: Runtime, cancel: Message) -> bool:
+    """True if it has been answered, and the timer is to end the INVITE."""
+    session = runtime.ledger.get(call_key_of(cancel))
+    if not (session and session.state is CallState.WAITING and session.handle):
+        return False
+    # tm would end a suspended request without running its failure route.
+    by_timer = (
+        call_store.end_invite(runtime, cancel, CallEvent.FAILURE)
+        and any(invite.has_failure_route for invite in unpack(session.claim.data).invites)
+        and runtime.timer_queue.post(CallEvent.CANCELLED, session.handle)
+    )
+    if by_timer:
+        runtime.host.reply(200, "OK", "", stateful=True)
+    return by_timer
 
 
 def _authorize(runtime: Runtime, message: Message) -> bool:
     """Remove what it may not carry. False for an INVITE that would slip past a pool."""
     host = runtime.host
     request = read_request(message, believed_sender(host, message), in_dialog=True)
-    if token := read_token(runtime.secret, message):
+    if token := read_token(runtime.secret, message) or _withheld_token(runtime, message):
         request = request._replace(dialog_values=_dialog_values(runtime, message, token))
     decision = runtime.judge.decide(request)
     record = TransactionRecord(
@@ -75,6 +92,15 @@ def _authorize(runtime: Runtime, message: Message) -> bool:
     return not (request.method == "INVITE" and decision.route and decision.route.pools)
 
 
+def _withheld_token(runtime: Runtime, request: Message) -> Token | None:
+    """What the token would say, for a call in the ledger whose parties were never given it."""
+    found = call_store.find(runtime, request)
+    if not found or (dialog := found.call.dialog).has_token:
+        return None
+    values = () if dialog.per_call_values else dialog.granted
+    return Token(values=values, in_ledger=True, format_1=False, text="")
+
+
 def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[str, ...]:
     """What a request may carry for the sake of the dialog that its token names."""
     doubtful = runtime.per_call_values.intersection(token.values) if token.format_1 else set()
@@ -85,39 +111,48 @@ def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[st
         return ()
     host, (call, from_caller) = runtime.host, found
     per_call = (*call.dialog.per_call_values, *(doubtful if call.value in doubtful else ()))
-    dialog, to_caller = call.dialog, not from_caller
-    if not (
-        per_call
-        and membership.has_tags(dialog, request, from_caller)
-        and membership.comes_from(dialog, from_caller, host.flow()[0])
-    ):
+    dialog, source = membership.proven(call.dialog), host.flow()[0]
+    if not (per_call and membership.has_tags(dialog, request, from_caller)):
         return values
     is_peer = bool(runtime.policy.peers.at_address(dialog.callee.source_address))
+    is_from_party = membership.comes_from(dialog, from_caller, source) or (
+        not from_caller and membership.comes_from_callees_target(dialog, source, is_peer)
+    )
     uri, next_hop = host.request_uri(), host.next_hop()
-    is_on_its_way = membership.goes_to(dialog, request, to_caller, uri, next_hop, is_peer)
-    return values + per_call if is_on_its_way else values
+    is_on_its_way = membership.goes_to(dialog, request, not from_caller, uri, next_hop, is_peer)
+    return values + per_call if is_from_party and is_on_its_way else values
 
 
-def _advance_call(runtime: Runtime, request: Message) -> bool:
-    """False if it asks for more units than one of the call's pools has free."""
-    if not (found := call_store.find(runtime, request)):
-        return True
-    call, from_caller = found
-    if request.method == "BYE":
-        call_store.advance(runtime, call, CallEvent.BYE)
-        return True
-    if request.method == "ACK":
-        if call_store.advance(runtime, call, CallEvent.ACK).actions:
+def _advance_call(runtime: Runtime, request: Message) -> Next:
+    host, method = runtime.host, request.method
+    if method == "BYE":
+        if found := call_store.find(runtime, request):
+            call_store.advance(runtime, found.call, CallEvent.BYE)
+        return Next.GO_ON
+    with call_store.held(runtime, request) as found:
+        if not found:
+            return Next.GO_ON
+        call, from_caller = found
+        dialog = call.dialog.after(request, from_caller)
+        dialog = dialog.routed(request, not from_caller, host.request_uri(), host.next_hop())
+        if method in ("INVITE", "UPDATE"):
+            dialog = membership.refreshed(dialog, request, from_caller, host.flow())
+        if method == "ACK" and call.state is CallState.ANSWERED:
+            call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.ACK)
             call_store.resize_to_answer(runtime, call, request)
-        return True
-    dialog, flow = call.dialog, runtime.host.flow()
-    if not dialog.per_call_values:
-        dialog = dialog.after(request, from_caller)
-    elif membership.comes_from(dialog, from_caller, flow[0]):
-        dialog = dialog.after(request, from_caller)
-        if request.method in ("INVITE", "UPDATE"):
-            dialog = dialog.refreshed_by(request, from_caller, flow)
-    call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.REQUEST)
+        else:
+            call_store.save(runtime, call, dialog)
+    if method != "ACK" and not _has_room(runtime, call, request):
+        return _refuse(runtime, request)
+    if method in ("INVITE", "UPDATE") and (check := route_sets.alias_check(runtime, request)):
+        if not host.relay(then=check):
+            host.reply(*UNAVAILABLE, stateful=True)
+        return Next.STOP
+    return Next.GO_ON
+
+
+def _has_room(runtime: Runtime, call: Call, request: Message) -> bool:
+    """False if it asks for more units than one of the call's pools has free."""
     offered = units_of(request, call.pools, runtime.policy)
     if not (more := {pool: units for pool, units in offered.items() if units > call.pools[pool]}):
         return True

@@ -8,6 +8,7 @@ from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.guard import NOTHING_TO_DO, entry_point, is_emergency_call
 from rp_module.proxy.host import Next
 from rp_module.proxy.plan import Count, Plan, dump_plan, load_plan
+from rp_module.proxy.refusal import refuse
 from rp_module.proxy.replies import SUPPORTED, accept_header
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
@@ -35,6 +36,9 @@ def forward(runtime: Runtime, message: Message) -> Next:
     """RP, for a request that has been judged: after `judge`, or in a failure route."""
     if not (plan := load_plan(runtime.host.stored_plan())):
         return Next.GO_ON
+    if plan.state is CallState.ENDED:
+        return refuse(runtime, message, plan.refusal) if plan.refusal else Next.STOP
+    runtime.host.redo_changes()
     if plan.state is CallState.ARRIVED:
         runtime.host.store_plan(NOTHING_TO_DO)  # unless more is to come, which replaces this
         if plan.refusal_deferred:
@@ -76,6 +80,7 @@ def answer_options(runtime: Runtime, message: Message) -> Next:
 @entry_point("request")
 def _resume(runtime: Runtime, message: Message, event: CallEvent, full_pool: str) -> Next:
     plan = load_plan(runtime.host.stored_plan()) or Plan(state=CallState.WAITING)
+    runtime.host.redo_changes()
     if Action.JUDGE in TRANSITIONS[CallState.WAITING][event].actions:
         return _enforce(runtime, message, earlier=plan)
     return admission.act(runtime, message, plan, CallState.WAITING, event, full_pool)

@@ -1,6 +1,5 @@
 """Takes a message's marks out, and writes in those that it may have."""
 
-import locale
 import socket
 import time
 from itertools import filterfalse
@@ -87,13 +86,7 @@ def erase_hidden_marks(host: Host, message: Message) -> bool:
         if message.status:
             host.void_response()
         return False
-    # In a UTF-8 locale the host's regular expression would stop at a stray byte.
-    before = locale.setlocale(locale.LC_CTYPE)
-    locale.setlocale(locale.LC_CTYPE, "C")
-    try:
-        host.replace_text(POSIX_PATTERN, REPLACEMENT)
-    finally:
-        locale.setlocale(locale.LC_CTYPE, before)
+    host.replace_text(POSIX_PATTERN, REPLACEMENT)
     return True
 
 

@@ -7,6 +7,7 @@ from msgspec import Struct, convert, to_builtins
 
 from rp_module.admission.ledger import Place
 from rp_module.calls.states import CallState
+from rp_module.proxy.replies import Reply
 
 
 class Priority(Struct, frozen=True, kw_only=True, array_like=True):
@@ -47,7 +48,7 @@ class Count(Struct, frozen=True, kw_only=True, array_like=True):
 class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     """The result of judging a request, and how far it has been carried out."""
 
-    state: CallState = CallState.ARRIVED  # or WAITING, or RINGING once it has been relayed
+    state: CallState = CallState.ARRIVED  # WAITING; RINGING once relayed; ENDED if refused
     priority: Priority = Priority()
     marks: Marks = Marks()
     reservation: Reservation | None = None  # None: the call stays out of the ledger
@@ -58,7 +59,8 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     retarget: str = ""  # the Request-URI that the policy has given it
     missing_certificate: str = ""  # the URL of one without which it cannot be judged
     refusal_deferred: bool = False  # the script may yet make an emergency number of its number
-    edits_last: bool = True  # False: each attempt to relay it must write its marks again
+    refusal: Reply | None = None  # what the caller is to get once the failure route has run
+    refusal_heard: bool = False  # tm has that response, and not another in its place
     units_before: tuple[tuple[str, int], ...] = ()  # by pool, if a re-INVITE asks for more
 
     @property

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from rp_module.calls.call import LONGEST_RINGING
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
-from rp_module.proxy import accounting, call_store, passports
+from rp_module.proxy import accounting, call_store, passports, route_sets
 from rp_module.proxy.dialog_token import grant_text, make_token
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
@@ -25,18 +25,15 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     """GO_ON leaves the relaying itself to the script."""
     host, reservation = runtime.host, plan.reservation
     plan = accounting.count_settled(runtime, plan)
-    if plan.state is CallState.ARRIVED:
-        add_token(runtime, message, plan)
-    waited = plan.state is CallState.WAITING or not plan.edits_last
-    if plan.state is CallState.ARRIVED or waited:
+    waited = plan.state is CallState.WAITING
+    if plan.state is not CallState.RINGING:
+        _add_token(runtime, message, plan)
         plan = _prepare(runtime, message, plan)
     # A failure to send never reaches a failure route, so what must know of one is sent from here.
     ours = plan.next_hops or waited or (reservation and (reservation.places or reservation.callers))
     if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
         return Next.GO_ON
-    plan = replace(
-        plan, state=CallState.RINGING, edits_last=host.resumed_changes_last or not waited
-    )
+    plan = replace(plan, state=CallState.RINGING)
     host.store_plan(dump_plan(plan))
     if ours:
         return _send(runtime, message, plan)
@@ -55,10 +52,8 @@ def branch(runtime: Runtime, message: Message) -> Next:
     return Next.GO_ON
 
 
-def add_token(runtime: Runtime, message: Message, plan: Plan) -> None:
-    pending, priority = bool(plan.missing_certificate), plan.priority
-    in_ledger, per_call = pending or bool(plan.reservation), pending or priority.per_call
-    grant = grant_text(priority.values, in_ledger, per_call)
+def _add_token(runtime: Runtime, message: Message, plan: Plan) -> None:
+    grant = grant_text(plan.priority.values, bool(plan.reservation), plan.priority.per_call)
     token = make_token(runtime.secret, message.first("call-id"), grant)
     runtime.host.add_record_route_parameters(token)
 
@@ -67,7 +62,9 @@ def try_next_hop(runtime: Runtime, message: Message, plan: Plan) -> Next:
     """After the host could not send the request."""
     if plan.next_hops[1:]:
         return _send(runtime, message, drop_next_hop(runtime, plan))
-    give_up(runtime, message, plan)
+    if plan.reservation:
+        call_store.end_invite(runtime, message, CallEvent.FAILURE)
+    runtime.host.reply(*TERMINATED if runtime.host.is_cancelled() else UNAVAILABLE, stateful=True)
     return Next.STOP
 
 
@@ -77,14 +74,6 @@ def drop_next_hop(runtime: Runtime, plan: Plan) -> Plan:
     if not plan.next_hops[1:]:
         runtime.host.set_fr_timeout(None)  # there is nothing to gain by giving up on the last
     return plan
-
-
-def give_up(runtime: Runtime, message: Message, plan: Plan, cancelled: bool = False) -> None:
-    """`cancelled` may be known before tm has seen the CANCEL."""
-    if plan.reservation:
-        call_store.end_invite(runtime, message, CallEvent.FAILURE)
-    cancelled = cancelled or runtime.host.is_cancelled()
-    runtime.host.reply(*TERMINATED if cancelled else UNAVAILABLE, stateful=True)
 
 
 def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:
@@ -115,7 +104,8 @@ def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if plan.next_hops[1:]:
         host.set_fr_timeout(_FAILOVER_SECONDS)
     host.arm_routes(plan.needs_branch_route, failure=True)
-    return Next.STOP if host.relay() else try_next_hop(runtime, message, plan)
+    then = route_sets.alias_check(runtime, message) if plan.reservation else None
+    return Next.STOP if host.relay(then) else try_next_hop(runtime, message, plan)
 
 
 def _values_for_next_hop(runtime: Runtime, plan: Plan) -> tuple[str, ...]:

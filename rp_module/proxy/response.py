@@ -9,10 +9,11 @@ from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.caller import find_peer
 from rp_module.decision.egress import response_values
 from rp_module.policy.model import Peer
-from rp_module.proxy import accounting, call_store, marks
+from rp_module.proxy import accounting, call_store, marks, route_sets
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.runtime import Runtime
+from rp_module.proxy.self_request import OWN_BRANCH
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
 from rp_module.sip.uri import address_tag, uri_parameter
@@ -38,6 +39,8 @@ def handle(runtime: Runtime, response: Message) -> Next:
         return _record_answer(runtime, response, to_invite=method.endswith("INVITE"))
     elif method.endswith("OPTIONS") and status >= 200:
         _report_probe(runtime, response)
+    elif method.endswith("BYE") and status >= 200 and status not in (401, 407):
+        _note_servers_bye(runtime, response)
     return Next.GO_ON
 
 
@@ -78,49 +81,73 @@ def _record_early_dialog(runtime: Runtime, response: Message) -> None:
 
 
 def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next:
-    key, cfg = call_key_of(response), runtime.shortcut_host
+    key = call_key_of(response)
     with runtime.call_lock(key):
         call = call_store.get(runtime, key)
         if call and to_invite and call.state in (CallState.RINGING, CallState.FAILED):
-            ack = Ack.AWAITED
-            if cfg and call.dialog.call_id.isprintable():
-                cfg.expect_ack(call.dialog.call_id)
-                ack = Ack.AWAITED_BY_CFG
-            flow, now = runtime.host.flow(), runtime.ledger.now()
-            call = replace(call, dialog=call.dialog.answered_by(response, flow, now, ack))
+            call = replace(call, dialog=_answered(runtime, call.dialog, response))
             if call_store.advance(runtime, call, CallEvent.ANSWER).actions:
                 call_store.resize_to_answer(runtime, call, response)
                 return Next.GO_ON
             call = None
-    if found := call_store.find(runtime, response):
-        _record_target_refresh(runtime, response, found)
-        call_store.resize_to_answer(runtime, found.call, response)
-        return Next.GO_ON
+    with call_store.held(runtime, response) as found:
+        if found:
+            _record_target_refresh(runtime, response, found)
+            call_store.resize_to_answer(runtime, found.call, response)
+            return Next.GO_ON
     record = runtime.transactions.get(transaction_key(response, 1))
     if not to_invite or not record or not record.pool or runtime.policy.monitor:
         return Next.GO_ON
     # It has crossed our CANCEL, or it is a fork's second answer. Its end is the timer's job.
-    stray = pack(Dialog.of_stray_answer(response, runtime.host.flow())).hex()
-    preempted_in = "" if call or record.state is CallState.FAILED else record.pool
+    dialog = Dialog.of_stray_answer(response, runtime.host.flow())
+    stray = pack(route_sets.with_own_routes(runtime, dialog)).hex()
+    preempted_in = "" if call or record.state is not CallState.RINGING else record.pool
     posted = runtime.timer_queue.post(CallEvent.STRAY_ANSWER, stray, preempted_in)
     return Next.STOP if posted else Next.GO_ON
 
 
+def _answered(runtime: Runtime, dialog: Dialog, response: Message) -> Dialog:
+    flow, now, cfg = runtime.host.flow(), runtime.ledger.now(), runtime.shortcut_host
+    answered = dialog.answered_by(response, flow, now, Ack.AWAITED_BY_CFG)
+    answered = route_sets.with_own_routes(runtime, answered)
+    # In any other case the ACK shows where the script sends the callee's requests.
+    is_plain = answered.has_token and answered.leads_to_callees_flow
+    if not (cfg and is_plain and dialog.call_id.isprintable()):
+        return replace(answered, ack=Ack.AWAITED)
+    cfg.expect_ack(dialog.call_id)
+    return answered
+
+
 def _record_target_refresh(runtime: Runtime, response: Message, found: call_store.Found) -> None:
-    """The call's values follow a party to the Contact in its 2xx."""
-    dialog, by_caller, flow = found.call.dialog, not found.from_caller, runtime.host.flow()
-    repeated = found.from_caller and response.cseq <= dialog.invite_cseq
-    if (
-        dialog.per_call_values
-        and not repeated
-        and membership.comes_from(dialog, by_caller, flow[0])
-    ):
-        refreshed = dialog.refreshed_by(response, by_caller, flow)
-        if refreshed != dialog:
-            call_store.advance(runtime, replace(found.call, dialog=refreshed), CallEvent.REQUEST)
+    """Requests follow a party to the Contact in its 2xx (RFC 3261 section 12.2.1.2)."""
+    dialog = found.call.dialog
+    if not (found.from_caller and response.cseq <= dialog.invite_cseq):  # not the first again
+        dialog = membership.refreshed(dialog, response, not found.from_caller, runtime.host.flow())
+        call_store.save(runtime, found.call, dialog)
+
+
+def _answers_the_server(response: Message) -> bool:
+    """Whether its request began here, and was not another's that was only relayed."""
+    beyond = response.joined("via").split(",")[1:]
+    return not beyond or (len(beyond) == 1 and OWN_BRANCH in beyond[0])
 
 
 def _report_probe(runtime: Runtime, response: Message) -> None:
-    if found := call_store.find(runtime, response):
-        event = CallEvent.PARTY_GONE if response.status in (408, 481) else CallEvent.PROBE_ANSWERED
-        runtime.timer_queue.post(event, found.call.key, "callee" if found.from_caller else "caller")
+    if not (_answers_the_server(response) and (found := call_store.find(runtime, response))):
+        return
+    dialog, by_caller, status = found.call.dialog, not found.from_caller, response.status
+    # A proxy says 408 for an end that is silent. And one that the server has told another Call-ID
+    # says 481, though it is well.
+    is_doubtful = (status == 408 and dialog.route_set(by_caller)) or (
+        status == 481 and not by_caller and runtime.host.may_mask_call_ids
+    )
+    if is_doubtful and not dialog.party(by_caller).has_answered_a_probe:
+        return
+    event = CallEvent.PARTY_GONE if status in (408, 481) else CallEvent.PROBE_ANSWERED
+    runtime.timer_queue.post(event, found.call.key, "caller" if by_caller else "callee")
+
+
+def _note_servers_bye(runtime: Runtime, response: Message) -> None:
+    """No route of ours sees the BYEs of the dialog module, but their responses pass here."""
+    if _answers_the_server(response) and (found := call_store.find(runtime, response)):
+        call_store.advance(runtime, found.call, CallEvent.BYE)

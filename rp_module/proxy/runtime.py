@@ -9,6 +9,7 @@ from rp_module.admission.stores import open_ledger, preload_store
 from rp_module.decision.grants import per_call_values
 from rp_module.decision.judge import Judge
 from rp_module.overload.priority_limits import PriorityLimits
+from rp_module.overload.sockets import listening_udp_sockets
 from rp_module.passport.certificates import CertificateStore
 from rp_module.policy.generation import GenerationError
 from rp_module.policy.model import Policy
@@ -84,6 +85,20 @@ class Runtime:
     def fail(self, stage: str, error: Exception) -> None:
         self.log.error(stage, error)
         self.counters.add((series.ERRORS, stage))
+
+    def has_failure_route(self) -> bool:
+        """Whether an operator's script may have one for the request in hand."""
+        return not self.whole_proxy and self.host.has_failure_route()
+
+    @cached_property
+    def udp_listener(self) -> str:
+        """One of the server's SIP sockets, as udp:address:port. Empty if it has none."""
+        for listener in listening_udp_sockets():
+            with listener:
+                address, port = listener.getsockname()[:2]
+            if self.host.is_myself(host := f"[{address}]" if ":" in address else address, port):
+                return f"udp:{host}:{port}"
+        return ""
 
     @cached_property
     def counters(self) -> Counters:

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from rp_module.admission.ledger import Admission, Claim
 from rp_module.calls.states import CallEvent, CallState
-from rp_module.proxy import accounting, call_store, relay
+from rp_module.proxy import accounting, call_store, relay, route_sets
 from rp_module.proxy.plan import Plan, dump_plan
 from rp_module.proxy.replies import TERMINATED
 from rp_module.proxy.runtime import Runtime
@@ -32,6 +32,8 @@ def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim)
         runtime.timer_queue.post(CallEvent.LEDGER_ERROR, timers_handle)
     elif not suspended:
         call_store.end_invite(runtime, message, CallEvent.FAILURE)
+    elif check := route_sets.alias_check(runtime, message):
+        check()
 
 
 def wait_for_certificate(runtime: Runtime, message: Message, plan: Plan) -> None:
@@ -44,8 +46,6 @@ def wait_for_certificate(runtime: Runtime, message: Message, plan: Plan) -> None
 def _prepare(runtime: Runtime, message: Message, plan: Plan) -> str | None:
     """The request's handle; None if it has ended."""
     host = runtime.host
-    if plan.state is CallState.ARRIVED:
-        relay.add_token(runtime, message, plan)
     runtime.counters.withdraw()
     host.store_plan(dump_plan(replace(plan, state=CallState.WAITING)))
     host.arm_routes(plan.marks.per_branch, failure=True)

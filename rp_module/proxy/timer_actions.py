@@ -9,26 +9,24 @@ from msgspec.structs import replace
 
 from rp_module.admission.ledger import Notification
 from rp_module.calls.call import Call
-from rp_module.calls.dialog import Ack, Dialog, Invite, LocalRequest
+from rp_module.calls.dialog import Ack, Dialog
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.proxy import accounting, call_store
 from rp_module.proxy.host import TimerHost
-from rp_module.proxy.name_checks import NameChecks, is_named
+from rp_module.proxy.own_requests import OwnRequests, Step
 from rp_module.proxy.replies import TIMED_OUT, Reply, preempted
 from rp_module.proxy.runtime import Runtime
-from rp_module.proxy.self_request import SelfRequest
 from rp_module.proxy.suspension import NEEDS_DNS
 from rp_module.proxy.transactions import invite_key
-from rp_module.sip.uri import parse_uri
 from rp_module.telemetry import series
 
-_MOST_STRAYS_PASSED = 64
 _RELAYING = {Action.RELAY, Action.RELAY_UNMARKED, Action.JUDGE}
 _TIMEOUTS = {
     CallEvent.RING_TIMEOUT: "no answer, or no failure route calls RP_FAILURE",
     CallEvent.ACK_TIMEOUT: "its 2xx was never acknowledged",
     CallEvent.MAX_DURATION: "it has lasted sessions.max_duration",
-    CallEvent.PROBE_TIMEOUT: "one end does not answer",
+    CallEvent.PROBE_TIMEOUT: "one end no longer answers",
+    CallEvent.PROBES_IGNORED: "one end has never answered a probe; the call goes on uncounted",
     CallEvent.PARTY_GONE: "one end no longer knows the call",
 }
 
@@ -51,13 +49,12 @@ class TimerActions:
     def __init__(
         self, runtime: Runtime, host: TimerHost, hand_over: Callable[[object], bool] | None = None
     ) -> None:
-        self.names = NameChecks()
         self._runtime = runtime
         self._host = host
         self._hand_over = hand_over
-        self._steps: deque[Callable[[], bool | None]] = deque()  # True: it is not finished yet
+        self._steps: deque[Step] = deque()
         self._resuming = ""
-        self._strays_passed: deque[Dialog] = deque(maxlen=_MOST_STRAYS_PASSED)
+        self.requests = OwnRequests(runtime, host, self._steps, hand_over)
 
     def run(self) -> bool:
         """True if some steps are left."""
@@ -83,7 +80,7 @@ class TimerActions:
             self._preempt(call, notification)
         elif Action.SEND_182 in TRANSITIONS[CallState.WAITING][event].actions:
             handle = session.handle.removeprefix(NEEDS_DNS)
-            self._steps.append(partial(self._host.answer, handle, 182, "Queued", ""))
+            self._steps.append(partial(self._host.answer, handle, 182, "Queued", "", muted=True))
         else:
             # One that found room after all has no full pool.
             pool = notification.pool or next(iter(call.pools), "")
@@ -105,19 +102,20 @@ class TimerActions:
             Call(key="", state=CallState.ENDED, dialog=dialog), CallEvent.STRAY_ANSWER, reply
         )
         if not self._host.drops_stray_answers:
-            self._strays_passed.append(dialog)
+            self.requests.note_passed(dialog)
 
     def probe_answered(self, key: str, event: CallEvent, by_caller: bool) -> None:
-        if call := call_store.get(self._runtime, key):
-            party = replace(call.dialog.party(by_caller), unanswered_probes=0)
-            self._advance(replace(call, dialog=call.dialog.with_party(by_caller, party)), event)
+        with self._runtime.call_lock(key):
+            if call := call_store.get(self._runtime, key):
+                party = call.dialog.party(by_caller)
+                party = replace(party, unanswered_probes=0, has_answered_a_probe=True)
+                self._advance(replace(call, dialog=call.dialog.with_party(by_caller, party)), event)
 
     def do_job(self, job: object) -> None:
         if isinstance(job, Resumption):
             self._resume_here(job)
         elif isinstance(job, list):
-            for request in job:
-                self._host.send(request)
+            self.requests.send_all(job)
 
     def _check_deadline(self, key: str) -> None:
         with self._runtime.call_lock(key):
@@ -151,7 +149,6 @@ class TimerActions:
             )
         taken = call_store.advance(runtime, call, event)
         # Each BYE is built from our own record, so no answer to one can take the other away.
-        send = partial(self._send_later, dialog)
         for action in taken.actions:
             match action:
                 case Action.REPORT_TIMEOUT:
@@ -160,16 +157,19 @@ class TimerActions:
                 case Action.STOP_COUNTING:
                     self._note_pool(dialog, "")  # or its answer would be taken for a stray one
                 case Action.SEND_PROBES:
-                    send(["OPTIONS"], to_caller=True)
-                    send(["OPTIONS"], to_caller=False)
+                    self.requests.probe(dialog)
                 case Action.CANCEL:
-                    self._cancel(dialog, reply)
+                    self.requests.cancel(dialog, reply)
                 case Action.BYE_TO_CALLEE:
-                    methods = ["ACK", "BYE"] if Action.SEND_ACK in taken.actions else ["BYE"]
-                    send(methods, to_caller=False, reason=reply.headers)
-                case Action.BYE_TO_CALLER:
-                    send(["BYE"], to_caller=True, reason=reply.headers)
+                    self._hang_up(dialog, reply.headers, taken.actions)
         return taken.actions
+
+    def _hang_up(self, dialog: Dialog, reason: str, actions: tuple[Action, ...]) -> None:
+        acknowledge, to_caller = Action.SEND_ACK in actions, Action.BYE_TO_CALLER in actions
+        if to_caller or reason:
+            self.requests.hang_up(dialog, reason, acknowledge, to_caller)
+        else:  # it may be a second fork, whose BYE the script would take for the end of the call
+            self.requests.hang_up_unseen(dialog, reason, acknowledge)
 
     def _note_pool(self, dialog: Dialog, pool: str) -> None:
         """For the workers that will see the responses to the call's open INVITEs."""
@@ -177,56 +177,6 @@ class TimerActions:
         for key in (invite_key(dialog, invite) for invite in dialog.invites):
             if record := transactions.get(key):
                 transactions.put(key, record._replace(pool=pool))
-
-    def _cancel(self, dialog: Dialog, reply: Reply) -> None:
-        """The callee's CANCEL gets the same headers as the caller's response."""
-        for invite in dialog.invites:
-            if reply.headers:
-                # tm words a CANCEL's Reason itself, unless it copies it from one that it received.
-                cancel = SelfRequest(dialog.cancel(invite, reply.headers), dialog.caller.socket)
-                self._steps.append(cancel.progress)
-            tell_caller = partial(self._reply_to_caller, dialog, invite, reply)
-            self._steps.append(partial(self._host.after_cancel, tell_caller))
-
-    def _reply_to_caller(self, dialog: Dialog, invite: Invite, reply: Reply) -> None:
-        for stray in self._strays_passed:
-            if (stray.call_id, stray.invite_cseq) == (dialog.call_id, dialog.invite_cseq):
-                # The callee's 2xx has reached the caller, so only a BYE can end the call now.
-                self._send(replace(dialog, callee=stray.callee), ["BYE"], True, reply.headers)
-                return
-        record = self._runtime.transactions.get(invite_key(dialog, invite))
-        # Else a quick callee's 487 has already brought it about.
-        if not (record and record.state is CallState.FAILED):
-            self._host.answer(invite.handle, *reply)
-
-    def _send_later(
-        self, dialog: Dialog, methods: list[str], to_caller: bool, reason: str = ""
-    ) -> None:
-        self._steps.append(partial(self._send, dialog, methods, to_caller, reason))
-
-    def _send(self, dialog: Dialog, methods: list[str], to_caller: bool, reason: str) -> None:
-        """Requests to one party, in order."""
-        requests = [
-            dialog.request(one, to_caller, reason if one == "BYE" else "") for one in methods
-        ]
-        if not is_named(requests[0].next_hop):
-            self.do_job(requests)
-            return
-
-        def checked(address: str) -> None:
-            self._steps.append(partial(self._send_to_name, requests, address))
-
-        self.names.check(requests[0].next_hop, checked)
-
-    def _send_to_name(self, requests: list[LocalRequest], address: str) -> None:
-        """Only a process that can wait may give the host a name. Here they go to its address if
-        no SRV record can say otherwise, and else back along the party's flow."""
-        if address and self._hand_over and self._hand_over(requests):
-            return
-        uri, next_hop = parse_uri(requests[0].next_hop), requests[0].flow
-        if address and uri.port and "maddr" not in uri.parameters.lower():
-            next_hop = f"{uri.scheme}:{address}:{uri.port}{uri.parameters}"
-        self.do_job([replace(request, next_hop=next_hop) for request in requests])
 
     def _count_wait(self, call: Call, event: CallEvent, pool: str) -> None:
         runtime = self._runtime

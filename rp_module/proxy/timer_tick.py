@@ -44,7 +44,7 @@ class Timer:
             self._follow_policy_and_load,
             self._read_queue,
             self._check_certificates,
-            self.actions.names.step,
+            self.actions.requests.tick,
             self._poll_ledger,
         )
 
@@ -60,7 +60,7 @@ class Timer:
     def doze(self) -> None:
         """With no pool to serve and nothing to shed, a glance at the sockets does for a tick,
         at a tenth of its cost. Only for a host whose timer has a process to itself."""
-        if self._has_pools or self._fetching or self.actions.names.is_busy:
+        if self._has_pools or self._fetching or self.actions.requests.is_busy:
             return
         self._shedding.wait_while_calm(self._runtime.timer_queue.wait)
 
@@ -69,7 +69,7 @@ class Timer:
 
         None if there is work in hand that the other would not know of.
         """
-        busy = self.actions.run() or self.actions.names.is_busy or self._fetching
+        busy = self.actions.run() or self.actions.requests.is_busy or self._fetching
         if busy or self._shedding.in_overload:
             return None
         for gauge in (series.HEARTBEAT, series.GENERATION, series.LOWEST_RANK_SERVED):

@@ -17,6 +17,7 @@ _BUCKETS, _WAYS, _KEY_SIZE, _RECORD_SIZE = 1 << 14, 8, 8, 128
 _KEYS_SIZE = _WAYS * _KEY_SIZE
 _RECORDS_AT = _BUCKETS * _KEYS_SIZE
 _TURNS_AT = _RECORDS_AT + _BUCKETS * _WAYS * _RECORD_SIZE
+_STATES = {state.value: state for state in CallState}
 _BRANCH = re.compile(r";\s*branch\s*=\s*([^;,\s]*)", re.IGNORECASE)
 
 
@@ -26,7 +27,8 @@ class TransactionRecord(NamedTuple):
     granted: str = ""  # r-values, joined by commas
     peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     pool: str = ""  # in which it took a place
-    state: CallState = CallState.RINGING  # or FAILED
+    # FAILED after its failure; ENDED if it rang too long; WAITING for one that the timer hands in.
+    state: CallState = CallState.RINGING
 
 
 def transaction_key(message: Message, via_depth: int = 0) -> int:
@@ -82,6 +84,6 @@ class Transactions:
         fields = self._memory[start : start + _RECORD_SIZE].partition(b"\0")[0].decode().split(" ")
         if len(fields) != len(TransactionRecord._fields):
             return None  # it is being written
-        granted, peer, pool, state = fields
-        state = CallState.FAILED if state == CallState.FAILED else CallState.RINGING
+        granted, peer, pool, name = fields
+        state = _STATES.get(name, CallState.RINGING)
         return TransactionRecord(granted=granted, peer=peer, pool=pool, state=state)

@@ -7,12 +7,14 @@ from typing import Self
 
 import KSR
 
+from rp_module.hosts.kamailio import edits, suspension
 from rp_module.hosts.kamailio.engines import attach_scripts
+from rp_module.hosts.kamailio.ksr import read
 from rp_module.hosts.kamailio.timer import KamailioTimer
-from rp_module.hosts.kamailio.worker import KamailioWorker, read
+from rp_module.hosts.kamailio.worker import KamailioWorker
 from rp_module.hosts.startup import Settings, start
 from rp_module.processes.queues import JobQueue
-from rp_module.proxy import failure, in_dialog_request, initial_request, relay, response
+from rp_module.proxy import failure, handed_in, in_dialog_request, initial_request, relay, response
 from rp_module.proxy.host import Next
 from rp_module.proxy.subscribers import Subscribers
 from rp_module.proxy.timer_actions import TimerActions
@@ -76,6 +78,9 @@ class Callbacks:
     def rp_reconsider(self, _: object = None) -> int:
         return initial_request.reconsider(self._runtime, read(KSR.pv.get, "$avp(rp_value)"))
 
+    def rp_handed_in(self, _: object = None) -> int:
+        return handed_in.show_as_callers(self._runtime)
+
     def rp_in_dialog(self, _: object = None) -> int:
         return in_dialog_request.handle(self._runtime)
 
@@ -87,7 +92,7 @@ class Callbacks:
         return initial_request.answer_options(self._runtime)
 
     def rp_failure(self, _: object = None) -> int:
-        return failure.handle(self._runtime, script_goes_on=True)
+        return self._fail(script_goes_on=True)
 
     def rp_subscriber(self, _: object = None) -> int:
         subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())
@@ -98,7 +103,12 @@ class Callbacks:
         KSR.pv.sets("$var(identity)", subscriber.identity)
         return 1
 
+    def rp_find_scripts_edits(self, _: object = None) -> int:
+        edits.find_scripts_edits()
+        return 1
+
     def rp_resumed(self, _: object = None) -> int:
+        suspension.restore_timers()
         actions = self._resuming or self._timer[0].actions
         return initial_request.resume(self._runtime, actions.take_resumed_event())
 
@@ -108,7 +118,7 @@ class Callbacks:
         return relay.branch(self._runtime)
 
     def rp_on_failure(self, _: object = None) -> int:
-        if failure.handle(self._runtime, script_goes_on=False) is Next.ROUTED:
+        if self._fail(script_goes_on=False) is Next.ROUTED:
             initial_request.forward(self._runtime)
         return 1
 
@@ -139,6 +149,13 @@ class Callbacks:
             except Exception as error:
                 runtime.fail("timer", error)
         return 1
+
+    def _fail(self, script_goes_on: bool) -> Next:
+        self._host.in_failure_route = True  # which Kamailio does not tell from a resumed route
+        try:
+            return failure.handle(self._runtime, script_goes_on=script_goes_on)
+        finally:
+            self._host.in_failure_route = False
 
     def _hand_over(self, job: object) -> bool:
         if posted := self._jobs.post(job):

@@ -8,7 +8,7 @@ import json
 
 import KSR
 
-from rp_module.hosts.kamailio.worker import L_BUG
+from rp_module.hosts.kamailio.ksr import L_BUG
 from rp_module.shipped import SHIPPED
 
 _PROC_MAIN, _PROC_TCP_MAIN = 0, -4  # they run no script

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import KSR
 
 from rp_module.hosts.kamailio.callbacks import Callbacks
-from rp_module.hosts.kamailio.worker import read
+from rp_module.hosts.kamailio.ksr import read
 from rp_module.hosts.startup import Settings
 
 __all__ = [

@@ -3,18 +3,22 @@
 import json
 import re
 from collections.abc import Callable, Set
+from contextlib import nullcontext
 
 import KSR
 
-from rp_module.calls.dialog import LocalRequest
-from rp_module.hosts.kamailio.worker import read
+from rp_module.calls.requests import LocalRequest
+from rp_module.hosts.kamailio.ksr import log_muted, read
 from rp_module.overload.controller import Limits
 from rp_module.overload.host import CfgCounts, MarkedCount
 from rp_module.proxy.cfg_settings import CfgSettings, split_networks
+from rp_module.proxy.self_request import OWN_BRANCH
 from rp_module.sip.message import encode
 
 _NOT_FOR_KSR = re.compile("[\0\ud800-\udfff]")
 _ROUTE = re.compile(r"^Route:.*", re.MULTILINE)
+# topoh masks a local request's Call-ID, and unmasks its response's, only if it looks relayed.
+_AS_IF_RELAYED = f"Via: SIP/2.0/UDP proxy.invalid;branch={OWN_BRANCH};TH=dcv\r\nTH: dch\r\n"
 _NETWORKS_IN_A_LIST = 180  # the argument of a cfg function must fit in 8 kB
 
 
@@ -46,6 +50,8 @@ class KamailioTimer:
 
     def send(self, request: LocalRequest) -> None:
         uri, hop, headers = request.uri, request.next_hop, _escape_routes(request.headers)
+        if not request.to_caller and KSR.kx.ifdef("MOD_topoh"):
+            headers = _AS_IF_RELAYED + headers
         if not _NOT_FOR_KSR.search(uri + hop + headers):
             # The cfg's function takes any byte, but in 5.6 no more than 8 kB of headers.
             KSR.tm.t_uac_send(request.method, uri, hop, request.socket, headers, "")
@@ -57,14 +63,16 @@ class KamailioTimer:
         _set_hex("$var(rp_headers_hex)", headers)
         KSR.route("_RP_SEND")
 
-    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+    def answer(
+        self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
+    ) -> None:
         # Given as headers, tm hangs them in private memory on the shared request, unlocked, and
         # a worker that handles a response just then crashes. So they follow the phrase.
         status_and_headers = f"{phrase}\r\n{headers}".removesuffix("\r\n")
         parameters = [code, status_and_headers, handle, f"rp-{handle.replace(':', '-')}", "", ""]
-        KSR.jsonrpcs.exec(
-            json.dumps({"jsonrpc": "2.0", "method": "tm.reply", "params": parameters})
-        )
+        command = json.dumps({"jsonrpc": "2.0", "method": "tm.reply", "params": parameters})
+        with log_muted() if muted else nullcontext():
+            KSR.jsonrpcs.exec(command)
         # In 5.6 that command leaves its transaction as the current one, to be released twice.
         # A look-up for the timer's own message drops it, but only the first in each turn.
         KSR.tm.t_lookup_request()

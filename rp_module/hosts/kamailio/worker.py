@@ -1,34 +1,18 @@
 """A SIP worker's Kamailio. Pseudo-variable names here are constants: wire text is only a value."""
 
-import re
 from collections.abc import Callable
 
 import KSR
 
 from rp_module.decision.request import Sender
+from rp_module.hosts.kamailio import edits, suspension
+from rp_module.hosts.kamailio.ksr import milliseconds, read
 from rp_module.proxy.dialog_token import grant_text
 from rp_module.proxy.host import Result
 from rp_module.proxy.name_checks import is_named
 from rp_module.proxy.shortcuts import Shortcut
-from rp_module.sip.message import Message, decode
+from rp_module.sip.message import Message
 from rp_module.telemetry.log import Severity
-
-# tm takes milliseconds, and multiplies them by 16 in 32 bits to get its ticks.
-_LONGEST_TIMER_MS = 250_000_000
-L_BUG = -4  # the log level at which Kamailio tells of nothing but its own bugs
-
-
-def _milliseconds(seconds: float) -> int:
-    return min(round(seconds * 1000), _LONGEST_TIMER_MS)
-
-
-def read(getter: Callable[..., object], *arguments: str) -> str:
-    """KSR raises on bytes that are not UTF-8, but its exception holds them."""
-    try:
-        value = getter(*arguments)
-    except UnicodeDecodeError as error:
-        return decode(error.object)
-    return value if isinstance(value, str) else ""
 
 
 def _has_foreign_branch_route() -> bool:
@@ -38,14 +22,17 @@ def _has_foreign_branch_route() -> bool:
 class KamailioWorker:
     """Kamailio as a `Host`, with the shortcuts of its cfg's fast path."""
 
-    resumed_changes_last = False
-
     def __init__(self) -> None:
+        self.may_mask_call_ids = KSR.kx.ifdef("MOD_topos")
         self.can_challenge = False
+        self.in_failure_route = False
         self.lowest_rank = 0
 
     def log(self, severity: Severity, line: str) -> None:
         {"notice": KSR.notice, "warning": KSR.warn, "error": KSR.err}[severity](line + "\n")
+
+    def is_myself(self, host: str, port: int) -> bool:
+        return KSR.is_myself(f"sip:{host}:{port}")
 
     def message(self) -> Message:
         return Message(read(KSR.kx.get_msgbuf))
@@ -85,6 +72,12 @@ class KamailioWorker:
     def flow(self) -> tuple[str, str]:
         return KSR.kx.get_srcaddr_sock(), KSR.kx.get_rcvaddr_sock()
 
+    def set_source(self, source: str | None) -> None:
+        if source:
+            KSR.pv.sets("$avp(_rp_source)", KSR.kx.get_srcaddr_sock())
+        if source := source or read(KSR.pv.get, "$avp(_rp_source)"):
+            KSR.corex.set_source_address(source)
+
     def next_hop(self) -> str:
         return read(KSR.kx.get_nhuri)
 
@@ -95,30 +88,31 @@ class KamailioWorker:
         KSR.route("_RP_NOTE_PROVEN")
 
     def remove_header(self, name: str) -> None:
-        KSR.hdr.remove(name)
+        edits.make("remove", name)
 
     def remove_header_line(self, name: str, value: str) -> None:
-        # KSR takes no stray bytes, so a line that has some is found by its longest clean part.
-        part = max(re.split("[^\x01-\x7f]", value), key=len)
         for spelling in (name, "y") if name == "Identity" else (name,):
-            KSR.textops.remove_hf_match(spelling, "eq" if part == value else "in", part)
+            edits.make("remove line", spelling, value)
 
     def replace_text(self, pattern: str, text: str) -> None:
-        KSR.textops.replace_all(pattern, text)
+        edits.make("replace", pattern, text)
 
     def void_response(self) -> None:
         pass  # the cfg drops it
 
     def add_header(self, name: str, value: str) -> None:
-        KSR.hdr.append(f"{name}: {value}\r\n")
+        edits.make("append", name, value)
 
     def add_record_route_parameters(self, parameters: str) -> None:
-        # After record_route_preset(), rr adds them and then logs CRITICAL for want of a second.
-        KSR.kex.setdebug(L_BUG)
-        try:
-            KSR.rr.add_rr_param(parameters)
-        finally:
-            KSR.kex.resetdebug()
+        edits.make("route parameters", parameters)
+
+    def edited_contact(self) -> str:
+        return edits.edited_contact()
+
+    def redo_changes(self) -> None:
+        if KSR.tmx.t_is_failure_route() > 0:
+            suspension.restore_socket()
+            edits.repeat()
 
     def retarget(self, uri: str) -> None:
         KSR.pv.sets("$ru", uri)
@@ -130,6 +124,11 @@ class KamailioWorker:
             KSR.route("_RP_SET_NEXT_HOP")
         else:
             KSR.resetdsturi()
+
+    def divert(self, uri: str, socket: str) -> None:
+        self.set_next_hop(uri)
+        KSR.pv.sets("$fs", socket)
+        KSR.tm.t_on_branch("rp_on_branch")
 
     def publish(self, result: Result) -> None:
         KSR.pv.sets("$avp(rp_outcome)", result.outcome)
@@ -175,6 +174,8 @@ class KamailioWorker:
             KSR.hdr.append_to_reply(headers)
         if stateful:
             self.transaction()
+            if self.is_cancelled() and not self.in_failure_route:
+                return  # tm answers it by itself
         KSR.sl.send_reply(code, phrase)
 
     def challenge(self) -> None:
@@ -186,6 +187,10 @@ class KamailioWorker:
             KSR.tm.t_on_branch("rp_on_branch")
         if failure and KSR.tm.t_is_set("failure_route") < 0:
             KSR.tm.t_on_failure("rp_on_failure")
+            KSR.pv.seti("$avp(_rp_armed)", 1)
+
+    def has_failure_route(self) -> bool:
+        return KSR.tm.t_is_set("failure_route") > 0 and not KSR.pv.geti("$avp(_rp_armed)")
 
     def may_miss_branch(self) -> bool:
         return _has_foreign_branch_route() and not KSR.pv.geti("$branch(count)")
@@ -193,7 +198,7 @@ class KamailioWorker:
     def set_fr_timeout(self, seconds: float | None) -> None:
         self.transaction()  # before there is one, setting one timer resets the other
         if seconds:
-            KSR.tm.t_set_fr(0, _milliseconds(seconds))
+            KSR.tm.t_set_fr(0, milliseconds(seconds))
         else:
             KSR.route("_RP_RESET_FR_TIMER")
 
@@ -202,8 +207,8 @@ class KamailioWorker:
         if KSR.pv.get("$T(id_index)") is None and not _has_foreign_branch_route():
             return
         self.transaction()
-        KSR.tm.t_set_max_lifetime(_milliseconds(seconds), 0)
-        KSR.tm.t_set_fr(_milliseconds(seconds), 0)
+        KSR.tm.t_set_max_lifetime(milliseconds(seconds), 0)
+        KSR.tm.t_set_fr(milliseconds(seconds), 0)
 
     def may_look_up_a_name(self) -> bool:
         return is_named(self.next_hop()) or KSR.pv.geti("$branch(count)") > 0
@@ -214,8 +219,10 @@ class KamailioWorker:
     def is_cancelled(self) -> bool:
         return KSR.tm.t_is_canceled() > 0
 
-    def relay(self) -> bool:
-        return KSR.tm.t_relay() > 0
+    def relay(self, then: Callable[[], object] | None = None) -> bool:
+        if (is_sent := KSR.tm.t_relay() > 0) and then:
+            then()
+        return is_sent
 
     def failure_is_the_hops(self) -> bool:
         if self.is_cancelled():
@@ -230,6 +237,4 @@ class KamailioWorker:
         return None if self.is_cancelled() else handle
 
     def suspend(self, handle: str, seconds: float, queued: bool) -> bool:
-        KSR.pv.seti("$var(rp_timeout_ms)", _milliseconds(seconds))
-        KSR.pv.seti("$var(rp_is_queued)", int(queued))
-        return KSR.route("_RP_SUSPEND") > 0
+        return suspension.suspend(seconds, queued)

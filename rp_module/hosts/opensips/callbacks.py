@@ -100,6 +100,13 @@ class Callbacks:
     def rp_reconsider(self, script: Script) -> int:
         return self._run(script, partial(initial_request.reconsider, value=""))
 
+    def rp_relayed(self, script: Script) -> int:
+        def go_on(_: Runtime) -> Next:
+            self._host.after_relay()
+            return Next.GO_ON
+
+        return self._run(script, go_on)
+
     def rp_unsent(self, script: Script) -> int:
         return self._run(script, failure.relay_failed)
 

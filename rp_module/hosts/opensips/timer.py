@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Set
 
-from rp_module.calls.dialog import LocalRequest
+from rp_module.calls.requests import LocalRequest
 from rp_module.hosts.opensips.commands import Command, Commands
 from rp_module.hosts.opensips.relayed import through_the_script, would_be_garbled
 from rp_module.hosts.opensips.script import Script, read
@@ -59,7 +59,9 @@ class OpensipsTimer:
         }
         self.commands.add(due, Command.SEND, arguments)
 
-    def answer(self, handle: str, code: int, phrase: str, headers: str) -> None:
+    def answer(
+        self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
+    ) -> None:
         transaction = handle.partition("-")[0]
         arguments = {
             "code": str(code),

@@ -7,11 +7,13 @@ that it was called from. Such steps are deferred, and the cfg carries them out o
 import math
 import re
 import time
+from collections.abc import Callable
 from enum import IntEnum
 
 from OpenSIPS import LM_ERR
 
 from rp_module.decision.request import Sender
+from rp_module.hosts.c_locale import c_locale
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
 from rp_module.proxy.host import Result
 from rp_module.sip.message import Message, encode
@@ -34,6 +36,7 @@ class Deferred(IntEnum):
     SET_FR_INV_TIMEOUT = 256
     SUSPEND = 512
     RELAY = 1024
+    AFTER_RELAY = 2048
 
 
 class NoTransaction(BaseException):
@@ -46,11 +49,12 @@ class NoTransaction(BaseException):
 class OpensipsWorker:
     """OpenSIPS as a `Host`."""
 
-    resumed_changes_last = True
+    may_mask_call_ids = False
     script: Script
 
     def __init__(self) -> None:
         self.lowest_rank = 0
+        self.after_relay: Callable[[], object] = lambda: None
         self._deferred = 0
         self._log: list[str] = []
         self._added: list[tuple[str, str]] = []
@@ -84,6 +88,9 @@ class OpensipsWorker:
         else:
             self._log.append(severity[0] + line)
             self._deferred |= Deferred.WRITE_LOG
+
+    def is_myself(self, host: str, port: int) -> bool:
+        return self.script.call_function("is_myself", host.strip("[]"), str(port)) > 0
 
     def message(self) -> Message:
         if self._message is None:
@@ -131,6 +138,9 @@ class OpensipsWorker:
         address = f"[{self._address}]" if ":" in self._address else self._address
         return f"{self._socket.partition(':')[0]}:{address}:{self._port}", self._socket
 
+    def set_source(self, source: str | None) -> None:
+        pass  # OpenSIPS has no such function
+
     def next_hop(self) -> str:
         return read_long(self.script, "du") or read_long(self.script, "ru")
 
@@ -154,7 +164,8 @@ class OpensipsWorker:
         self._deferred |= Deferred.ADD_HEADERS
 
     def replace_text(self, pattern: str, text: str) -> None:
-        self.script.call_function("replace_all", pattern, text)
+        with c_locale():
+            self.script.call_function("replace_all", pattern, text)
 
     def void_response(self) -> None:
         # After the empty line, all that the response held is the body of one without a header.
@@ -168,6 +179,12 @@ class OpensipsWorker:
     def add_record_route_parameters(self, parameters: str) -> None:
         self.script.call_function("add_rr_param", parameters)
 
+    def edited_contact(self) -> str:
+        return f"<{uri}>" if (uri := read(self.script, "$ct.fields(uri)")) else ""
+
+    def redo_changes(self) -> None:
+        pass  # tm keeps those of a resumed route
+
     def retarget(self, uri: str) -> None:
         self.script.rewrite_ruri(uri)
         self.set_next_hop(None)
@@ -178,6 +195,11 @@ class OpensipsWorker:
             self._deferred |= Deferred.REMOVE_BRANCHES
         else:
             self.script.call_function("resetdsturi")
+
+    def divert(self, uri: str, socket: str) -> None:
+        self.set_next_hop(uri)
+        self.script.set_pseudoVar("$socket_out", socket)
+        self.script.call_function("t_on_branch", "rp_on_branch")
 
     def publish(self, result: Result) -> None:
         write = self.script.set_pseudoVar
@@ -220,6 +242,9 @@ class OpensipsWorker:
         if failure:
             self.script.call_function("t_on_failure", "rp_on_failure")
 
+    def has_failure_route(self) -> bool:
+        return bool(read(self.script, "$avp(_rp_armed)"))
+
     def may_miss_branch(self) -> bool:
         script = self.script
         return (
@@ -257,7 +282,10 @@ class OpensipsWorker:
     def is_cancelled(self) -> bool:
         return self.script.call_function("t_was_cancelled") > 0
 
-    def relay(self) -> bool:
+    def relay(self, then: Callable[[], object] | None = None) -> bool:
+        if then:
+            self.after_relay = then
+            self._deferred |= Deferred.AFTER_RELAY
         self._deferred |= Deferred.RELAY
         return True
 

@@ -1,6 +1,7 @@
 from msgspec.structs import replace
 
 from rp_module.calls.record import pack, unpack
+from rp_module.calls.requests import as_received
 
 
 def test_a_stored_dialog_of_format_1_still_gives_its_byes():
@@ -15,7 +16,7 @@ def test_a_stored_dialog_of_format_1_still_gives_its_byes():
         *("udp:192.0.2.9:5060", "5", "confirmed", "00"),
     ]
     dialog = unpack("\0".join(fields).encode())
-    to_caller, to_callee = (dialog.request("BYE", to_caller) for to_caller in (True, False))
+    to_caller, to_callee = (as_received(dialog, "BYE", to_caller) for to_caller in (True, False))
     assert (to_caller.uri, to_caller.next_hop) == (
         "sip:a@10.0.0.1",
         "sip:192.0.2.1:7;transport=udp",
