@@ -18,6 +18,7 @@ peers:
   originating-carrier:
     addresses: [198.51.100.0/24]
     # With no `allow` it can claim nothing. Its emergency calls are marked all the same.
+    emergency_only: true  # whatever it dials becomes urn:service:sos
     forwards_identity: true  # its P-Asserted-Identity is the number that the PSAP calls back
     egress: {strip: [esnet]}  # esnet values do not leave the network
   core:
@@ -31,6 +32,7 @@ users:
 emergency:
   numbers: ["911", "112"]  # urn:service:sos needs no entry
   value: esnet.1
+  identifiers: bcf.example.org  # this border's name, in each call's NENA i3 identifiers
 
 callbacks:
   psaps: ["*@psap.example.org"]

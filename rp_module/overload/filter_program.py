@@ -6,6 +6,7 @@ dialog's token. X is the place at which it reads. A load past the end drops the 
 """
 
 from collections.abc import Collection, Iterable
+from ipaddress import ip_network
 from typing import NamedTuple
 
 from rp_module.overload import bpf
@@ -14,6 +15,7 @@ from rp_module.overload.bpf import DROP, KEEP, Code, Do, Label, unless, when, wh
 LONGEST_DIAL_PREFIX = 3  # characters before an emergency number; the cfg has the same figure
 
 _RANDOM = 0xFFFFF000 + 56  # loading from here gives a random number
+_IP_HEADER = 0xFFF00000  # loading from here on reads that
 _TEXT = 8  # where the message starts, after the UDP header
 # Cells of memory: the last four characters read, the number's first four, where the user
 # starts, and X while it is needed for something else.
@@ -25,6 +27,7 @@ _CONTEXT = b";phone-context="
 _WORD = b"priority"
 _PIECES = [int.from_bytes(_WORD[at : at + 4]) for at in range(len(_WORD) - 3)]
 _LOWER_CASE = 0x20202020  # digits, +, *, # and the colon have these bits already
+_MOST_NETWORKS = 32  # of each IP version
 _SHORTEST, _LONGEST_USER, _MOST_SEPARATORS, _MOST_PREFIXES = 64, 40, 2, 40
 
 
@@ -33,6 +36,7 @@ class SpecialNumbers(NamedTuple):
 
     emergency: Collection[str]
     access_prefixes: Collection[str]
+    emergency_networks: Collection[str] = ()  # from these, any number does
 
 
 def keep_at_random(share: float) -> bytes:
@@ -47,6 +51,7 @@ def drop_plain_requests(special: SpecialNumbers, longest: int) -> bytes:
         Do(bpf.LOAD_LENGTH),
         *when(bpf.IF_ABOVE, _TEXT + longest, KEEP),
         *unless(bpf.IF_ABOVE, _TEXT + _SHORTEST, KEEP),
+        *_keep_sources(special.emergency_networks),
         *_find_user(),
         *_read_four(),
         Do(bpf.STORE, _NUMBER),
@@ -58,6 +63,30 @@ def drop_plain_requests(special: SpecialNumbers, longest: int) -> bytes:
     if global_prefixes := [prefix for prefix in special.access_prefixes if prefix[0] == "+"]:
         code += _keep_by_context(global_prefixes)
     return bpf.assemble([*code, *_keep_word_priority(longest), DROP])
+
+
+def _keep_sources(networks: Collection[str]) -> Code:
+    code: Code = []
+    for version, source_at in ((4, 12), (6, 8)):
+        alike = {network for network in map(ip_network, networks) if network.version == version}
+        while len(alike) > _MOST_NETWORKS:  # wider ones only keep more
+            longest = max(network.prefixlen for network in alike)
+            alike = {each.supernet() if each.prefixlen == longest else each for each in alike}
+        if not alike:
+            continue
+        other_version = Label()
+        code += [Do(bpf.LOAD_WORD, _IP_HEADER), Do(bpf.SHIFT_RIGHT, 28)]
+        code += unless(bpf.IF_EQUAL, version, Do(bpf.JUMP, other_version))
+        for network in alike:
+            other, address, mask = Label(), network.network_address.packed, network.netmask.packed
+            for at in range(0, (network.prefixlen + 7) // 8, 4):
+                code += [Do(bpf.LOAD_WORD, _IP_HEADER + source_at + at)]
+                code += [Do(bpf.AND, int.from_bytes(mask[at : at + 4]))]
+                word = int.from_bytes(address[at : at + 4])
+                code += unless(bpf.IF_EQUAL, word, Do(bpf.JUMP, other))
+            code += [KEEP, other]
+        code.append(other_version)
+    return code
 
 
 def _advance(count: int) -> list[Do]:

@@ -56,7 +56,9 @@ class Shedding:
     ) -> None:
         """Take up a new policy. `has_defaults`: an unmarked request may be given priority."""
         self._policy = policy
-        special = SpecialNumbers(emergency=emergency_numbers, access_prefixes=access_prefixes)
+        special = SpecialNumbers(
+            emergency_numbers, access_prefixes, policy.peers.emergency_networks()
+        )
         self._filter.compile(None if has_defaults or policy.monitor else special)
         if policy.overload.enabled:
             for listener in self._sockets:

@@ -50,6 +50,20 @@ class PeerIndex:
         # Some other letters have an ASCII letter as their lower case.
         return self._by_name.get(tls_name.lower()) if tls_name.isascii() else None
 
+    def emergency_networks(self) -> list[str]:
+        """Those of the peers with `emergency_only`. Another peer may have a part of one."""
+        return [
+            str(kind((number << host_bits, 8 * size - host_bits)))
+            for size, kind in ((4, IPv4Network), (16, IPv6Network))
+            for host_bits, table in self._prefixes[size].items()
+            for number, peer in table.items()
+            if peer.emergency_only
+        ]
+
+    def has_named_emergency_peer(self) -> bool:
+        """Whether a peer with `emergency_only` is known by a certificate."""
+        return any(peer.emergency_only for peer in self._by_name.values())
+
     def _search(self, address: str) -> Peer | None:
         try:
             if ":" in address:

@@ -7,7 +7,7 @@ from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of
 from rp_module.calls.record import pack
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
-from rp_module.proxy import accounting, call_store, relay, suspension
+from rp_module.proxy import accounting, call_store, passport_reports, relay, suspension
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
 from rp_module.proxy.places import units_of
@@ -30,6 +30,8 @@ from rp_module.sip.message import Message
 def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if plan.missing_certificate:
         return act(runtime, message, plan, CallState.ARRIVED, CallEvent.CERTIFICATE_MISSING)
+    if plan.marks.reports:
+        passport_reports.add_to_own_responses(runtime, message, plan)
     if not plan.reservation:
         return relay.relay(runtime, message, plan)
     try:

@@ -5,10 +5,10 @@ from msgspec.structs import replace
 from rp_module.calls.states import CallState
 from rp_module.decision.caller import callback_names, emergency_callers
 from rp_module.decision.decision import Decision, Refusal
-from rp_module.decision.dialled import EMERGENCY_METHODS, emergency_numbers
+from rp_module.decision.dialled import EMERGENCY_METHODS, becomes_sos, emergency_numbers
 from rp_module.decision.request import Request, read_request
 from rp_module.overload.filter_program import LONGEST_DIAL_PREFIX
-from rp_module.proxy import accounting, passports
+from rp_module.proxy import accounting, passport_reports, passports
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.host import Host, Result
 from rp_module.proxy.marks import HEADER, erase_hidden_marks, remove_unbelieved
@@ -68,12 +68,15 @@ def authorize(
     if policy.monitor:
         host.publish(Result(outcome=decision.outcome))
         return replace(plan, marks=Marks(), next_hops=(), retarget="")
+    reports = passport_reports.note_failures(runtime, message, tokens) if tokens else ""
     if decision.refusal:
         # By now the script may have begun a dialog or a media session for a known caller.
         is_known = (decision.peer or request.sender.user) and decision.outcome != "shed"
         by_script = bool(is_known) and not (may_defer or runtime.whole_proxy)
-        _refuse(runtime, message, request, decision.refusal, by_script)
+        _refuse(runtime, message, request, decision.refusal, by_script, reports)
         return None
+    if reports or (decision.emergency and runtime.is_border):
+        plan = _with_border_marks(runtime, plan, request, decision, bool(reports))
     plan = _apply(host, message, plan, decision, earlier)
     if runtime.shortcuts and decision.peer and not plan.places:
         runtime.shortcuts.learn(request)
@@ -138,6 +141,18 @@ def _plan(
     )
 
 
+def _with_border_marks(
+    runtime: Runtime, plan: Plan, request: Request, decision: Decision, reports: bool
+) -> Plan:
+    marks = replace(
+        plan.marks,
+        identifiers=(runtime.policy.emergency.identifiers or "") if decision.emergency else "",
+        becomes_sos=becomes_sos(decision.peer, request.method, request.uri) and not plan.retarget,
+        reports=reports,
+    )
+    return replace(plan, marks=marks)
+
+
 def _reservation(
     runtime: Runtime, message: Message, request: Request, decision: Decision
 ) -> Reservation | None:
@@ -155,7 +170,12 @@ def _reservation(
 
 
 def _refuse(
-    runtime: Runtime, message: Message, request: Request, refusal: Refusal, by_script: bool
+    runtime: Runtime,
+    message: Message,
+    request: Request,
+    refusal: Refusal,
+    by_script: bool,
+    reports: str,
 ) -> None:
     host = runtime.host
     if refusal.code == 407:
@@ -163,11 +183,13 @@ def _refuse(
         return
     headers = accept_header(refusal.offers, message, host.flow()[0])
     if by_script and request.method == "INVITE":
+        if reports:  # one that comes back as a next hop's is given them as any other is
+            host.add_to_replies(reports)
         refuse(runtime, message, Reply(refusal.code, refusal.phrase, headers))
         return
     # One packet and no state for an address that has proved nothing (RFC 4412 section 11.5).
     # Verified credentials pass only once, so their retransmission needs the transaction.
-    host.reply(refusal.code, refusal.phrase, headers, stateful=bool(request.sender.user))
+    host.reply(refusal.code, refusal.phrase, reports + headers, stateful=bool(request.sender.user))
 
 
 def _apply(

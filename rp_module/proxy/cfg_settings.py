@@ -23,6 +23,14 @@ class CfgSettings(NamedTuple):
     networks: Sequence[str]  # the peers'
     secret: str
     generation: int
+    emergency_networks: Sequence[str]  # those of the peers with `emergency_only`
+    emergency_by_tls: bool  # one of them is known by its certificate
+    reasons: bool  # Python may have a Reason to add to any response, or to remove
+
+    @property
+    def by_number(self) -> bool:
+        """Whether only its Request-URI can make a request an emergency call."""
+        return not (self.emergency_networks or self.emergency_by_tls)
 
     @property
     def longest_prefixed(self) -> int:
@@ -64,4 +72,7 @@ def cfg_settings_for(policy: Policy, secret: str) -> CfgSettings:
         networks=policy.peers.networks,
         secret=secret,
         generation=policy.generation,
+        emergency_networks=policy.peers.emergency_networks(),
+        emergency_by_tls=policy.peers.has_named_emergency_peer(),
+        reasons=bool(policy.passport and policy.passport.reasons),
     )

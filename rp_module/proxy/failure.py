@@ -39,7 +39,7 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
     if script_goes_on:
         # Wherever the script tries next is its own choice.
         host.store_plan(dump_plan(replace(plan, next_hops=(), counted=None)))
-        if plan.next_hops:
+        if plan.next_hops or plan.marks.becomes_sos:
             host.set_next_hop(None)
         if plan.next_hops[1:]:
             host.set_fr_timeout(None)

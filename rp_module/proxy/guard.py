@@ -7,7 +7,7 @@ from typing import Concatenate, ParamSpec
 from rp_module.calls.states import CallState
 from rp_module.decision.dialled import EMERGENCY_METHODS
 from rp_module.decision.routes import emergency_next_hop
-from rp_module.proxy import marks
+from rp_module.proxy import ingress, marks
 from rp_module.proxy.host import Next, Result
 from rp_module.proxy.plan import Plan, dump_plan
 from rp_module.proxy.runtime import Runtime
@@ -48,6 +48,8 @@ def entry_point(stage: str, continues: bool = False) -> Callable[[_Handler[_P]],
 
 
 def is_emergency_call(runtime: Runtime, message: Message) -> bool:
+    if runtime.is_border and ingress.is_from_emergency_peer(runtime, message):
+        return True
     uris = message.uri, runtime.host.request_uri()
     return message.method in EMERGENCY_METHODS and runtime.judge.is_emergency(*uris)
 

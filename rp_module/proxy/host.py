@@ -102,6 +102,9 @@ class Host(Protocol):
 
     def retarget(self, uri: str) -> None: ...
 
+    def readdress(self, uri: str) -> None:
+        """Change the Request-URI, but not where the request goes."""
+
     def set_next_hop(self, uri: str | None) -> None:
         """None: follow the Request-URI."""
 
@@ -118,6 +121,9 @@ class Host(Protocol):
     def stored_plan(self) -> str | None: ...
 
     def reply(self, code: int, phrase: str, headers: str, stateful: bool) -> None: ...
+
+    def add_to_replies(self, headers: str) -> None:
+        """To each response of the server's own but 100, which it may have to send first."""
 
     def challenge(self) -> None: ...
 

@@ -2,7 +2,7 @@
 
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.decision.request import read_request
-from rp_module.proxy import admission
+from rp_module.proxy import admission, ingress
 from rp_module.proxy.authorization import authorize
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.guard import NOTHING_TO_DO, entry_point, is_emergency_call
@@ -53,6 +53,13 @@ def reconsider(runtime: Runtime, message: Message, value: str) -> Next:
     """RP, where the cfg has accepted a request with this r-value, and the script has since
     rewritten its Request-URI to one that may not be ordinary."""
     return _enforce(runtime, message, earlier=Plan(counted=Count(value=value, outcome="accepted")))
+
+
+@entry_point("request")
+def mend_uri(runtime: Runtime, message: Message) -> Next:
+    """RP_SCREEN, for a Request-URI that the host cannot parse."""
+    ingress.mend_uri(runtime, message)
+    return Next.GO_ON
 
 
 def resume(runtime: Runtime, ending: str) -> Next:

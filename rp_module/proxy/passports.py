@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rp_module.calls.dialog import call_key_of
 from rp_module.decision.caller import find_peer, may_assert
-from rp_module.decision.dialled import emergency_numbers, is_emergency_by_peer
+from rp_module.decision.dialled import SOS, emergency_numbers, is_emergency_by_peer
 from rp_module.decision.egress import VERSTAT_PASSED, is_verified
 from rp_module.decision.request import Request, attest
 from rp_module.passport.credentials import CertificateSource
@@ -17,6 +17,7 @@ from rp_module.passport.revocation import StoredLists
 from rp_module.passport.signer import Signer
 from rp_module.passport.verifier import Verification, Verifier
 from rp_module.policy.model import Passport
+from rp_module.proxy import passport_reports
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.plan import Plan
 from rp_module.proxy.runtime import Runtime
@@ -91,6 +92,8 @@ def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, .
     sender = believed_sender(host, message)
     call = read_call(message, kind == "emergency", may_assert(find_peer(sender, policy)))
     call = call._replace(dial_strings=emergency_numbers(policy))
+    if plan.marks.becomes_sos:
+        call = call._replace(request_uri=SOS)
     if sender.user:  # From is only what a subscriber claims to be
         call = call._replace(origins=(parse_uri(sender.user),))
     if kind == "callback" and not has_sph:  # then no PASSporT tells the next hop of the callback
@@ -103,5 +106,7 @@ def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, .
     for identity in identities:
         host.add_header("Identity", identity)
         runtime.counters.add((series.PASSPORTS, "signed"))
+        if policy.passport.reasons:
+            passport_reports.note_signed(runtime, identity)
     if identities and "date" not in message.fields:  # RFC 8224 section 6.1
         host.add_header("Date", formatdate(now, usegmt=True))

@@ -28,6 +28,9 @@ class Marks(Struct, frozen=True, kw_only=True, array_like=True):
     passports: tuple[tuple[int, tuple[str, ...]], ...] = ()  # each rph Identity line's claims
     vouched: tuple[str, ...] = ()  # the values that valid PASSporTs cover
     signs: bool = False
+    identifiers: str = ""  # the domain in an emergency call's
+    becomes_sos: bool = False  # its Request-URI does
+    reports: bool = False  # its next response is to tell of failed PASSporTs
 
 
 class Reservation(Struct, frozen=True, kw_only=True, array_like=True):

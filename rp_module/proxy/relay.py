@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from rp_module.calls.call import LONGEST_RINGING
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
-from rp_module.proxy import accounting, call_store, passports, route_sets
+from rp_module.proxy import accounting, call_store, ingress, passports, route_sets
 from rp_module.proxy.dialog_token import grant_text, make_token
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
@@ -25,6 +25,8 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     """GO_ON leaves the relaying itself to the script."""
     host, reservation = runtime.host, plan.reservation
     plan = accounting.count_settled(runtime, plan)
+    if plan.marks.becomes_sos:
+        ingress.address_to_sos(host)
     waited = plan.state is CallState.WAITING
     if plan.state is not CallState.RINGING:
         _add_token(runtime, message, plan)
@@ -116,5 +118,7 @@ def _write(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, ..
     write_marks(runtime.host, values or ())
     if plan.marks.callback:
         runtime.host.add_header("Priority", CALLBACK_MARK)
+    if plan.marks.identifiers:
+        ingress.write_identifiers(runtime, message, plan.marks.identifiers)
     if plan.marks.passports or plan.marks.signs:
         passports.send_on(runtime, message, plan, values)

@@ -9,7 +9,7 @@ from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.caller import find_peer
 from rp_module.decision.egress import response_values
 from rp_module.policy.model import Peer
-from rp_module.proxy import accounting, call_store, marks, route_sets
+from rp_module.proxy import accounting, call_store, marks, passport_reports, route_sets
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.runtime import Runtime
@@ -29,6 +29,8 @@ def handle(runtime: Runtime, response: Message) -> Next:
             return Next.STOP
     if marks.has_marks(response) and not monitor:
         _authorize(runtime, response)
+    if runtime.reports_passports:
+        passport_reports.edit_response(runtime, response)
     record_route, status = response.joined("record-route").lower(), response.status
     if ";rpriority=" in record_route and ";rpg=s" not in record_route:
         return Next.GO_ON  # its call is not in the ledger

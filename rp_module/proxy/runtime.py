@@ -16,6 +16,7 @@ from rp_module.policy.model import Policy
 from rp_module.policy.subscription import Subscription
 from rp_module.processes.locks import KeyedLocks
 from rp_module.processes.queues import MessageQueue
+from rp_module.processes.recent import RecentRecords
 from rp_module.proxy.host import Host
 from rp_module.proxy.shortcuts import ShortcutHost, Shortcuts
 from rp_module.proxy.transactions import Transactions
@@ -23,6 +24,8 @@ from rp_module.state_dir import read_secret
 from rp_module.telemetry import series
 from rp_module.telemetry.counters import Counters
 from rp_module.telemetry.log import Log
+
+LONGEST_REPORT = 1024  # bytes of Reason lines for one request
 
 
 class Runtime:
@@ -40,6 +43,8 @@ class Runtime:
         self.transactions = Transactions()
         self.priority_limits = PriorityLimits()
         self.certificates = CertificateStore(state_dir)
+        self.unsent_reports = RecentRecords(8192, LONGEST_REPORT)  # by transaction
+        self.own_signatures = RecentRecords(1 << 18, 1)
         self.call_lock = KeyedLocks()  # by call, since its holder may wait for Redis
         self.timer_queue = MessageQueue()  # events, each with its details
         self._subscription = Subscription(state_dir)
@@ -80,6 +85,11 @@ class Runtime:
         self.judge = Judge(policy)
         self.shortcuts = Shortcuts(self.shortcut_host, self.judge) if self.shortcut_host else None
         self.per_call_values = per_call_values(policy)
+        emergency_only = any(peer.emergency_only for peer in policy.peers.all)
+        self.is_border = emergency_only or bool(policy.emergency.identifiers)
+        self.reports_passports = (
+            bool(policy.passport and policy.passport.reasons) and not policy.monitor
+        )
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
 
     def fail(self, stage: str, error: Exception) -> None:

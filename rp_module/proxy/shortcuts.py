@@ -73,6 +73,8 @@ class Shortcuts:
     def _peers_own(self, address: str, marks: str) -> Decision | None:
         decision = self._judge.decide(Request("INVITE", "sip:ordinary", Sender(address), marks))
         peer, route = decision.peer, decision.route
+        if peer and peer.emergency_only:  # what its INVITE is given, its other requests are not
+            return None
         if not peer or peer.rate or decision.outcome != "accepted" or decision.rewrites:
             return None
         if (route and route.acts) or (marks and not decision.granted) or not marks.isascii():

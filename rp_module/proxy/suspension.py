@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from rp_module.admission.ledger import Admission, Claim
 from rp_module.calls.states import CallEvent, CallState
-from rp_module.proxy import accounting, call_store, relay, route_sets
+from rp_module.proxy import accounting, call_store, passport_reports, relay, route_sets
 from rp_module.proxy.plan import Plan, dump_plan
 from rp_module.proxy.replies import TERMINATED
 from rp_module.proxy.runtime import Runtime
@@ -28,6 +28,8 @@ def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim)
         except Exception as error:
             runtime.fail("admission", error)
         suspended = runtime.host.suspend(handle, seconds, queued=admission is Admission.QUEUE)
+    if plan.marks.reports and admission is Admission.QUEUE:
+        passport_reports.note_sent(runtime, message)
     if admission is None:
         runtime.timer_queue.post(CallEvent.LEDGER_ERROR, timers_handle)
     elif not suspended:

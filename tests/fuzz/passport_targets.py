@@ -7,7 +7,7 @@ import re
 from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
-from rp_module.passport import identity, parties
+from rp_module.passport import identity, parties, reason_header
 from rp_module.passport.constraints import read_constraints
 from rp_module.passport.failures import PassportError
 from rp_module.policy.certificate_urls import is_under
@@ -120,7 +120,25 @@ def _check_constraints(text, constraints):
 _CLAIMS = '{"orig":{"tn":"1202"},"dest":{"uri":["sip:b@h"],"tn":["911"]},"sph":1e9}'
 _TOKEN = f"e30.{identity.encode_bytes(_CLAIMS.encode())}.c2ln"
 
+
+def _read_reports(text):
+    return reason_header.reason_for("signature", text), reason_header.named_signatures(text)
+
+
+def _check_reports(text, read):
+    """Whatever the token holds, only base64url of it goes into a response."""
+    reason, named = read
+    assert re.fullmatch(r'STIR;cause=438;text="[A-Za-z ]+"(;ppi="\.\.[\w-]+")?', reason, re.ASCII)
+    assert all(value in text for value, _ in named)
+
+
 TARGETS = {
+    "reports": Target(
+        _read_reports,
+        _check_reports,
+        (f"{_TOKEN};ppt=rph", 'Q.850;cause=1, STIR ;cause=436 ;text="a,b" ;ppi="..c2ln"'),
+        (";ppi=", "STIR;", "..", "$"),
+    ),
     "identity": Target(
         _read_identity,
         _check_identity,

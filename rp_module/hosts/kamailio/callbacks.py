@@ -72,6 +72,9 @@ class Callbacks:
         finally:
             self._host.lowest_rank = 0
 
+    def rp_mend_uri(self, _: object = None) -> int:
+        return initial_request.mend_uri(self._runtime)
+
     def rp_forward(self, _: object = None) -> int:
         return initial_request.forward(self._runtime)
 

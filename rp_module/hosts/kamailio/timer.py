@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import nullcontext
 
 import KSR
@@ -91,17 +91,26 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_longest_prefixed)", settings.longest_prefixed)
         KSR.pv.sets("$shv(rp_access_prefixes)", ",".join(settings.access_prefixes) or "none")
         KSR.pv.seti("$shv(rp_has_defaults)", int(settings.defaults))
-        listed, large = split_networks(settings.networks)
-        self._update_keys("rp_peers", listed)
-        starts = range(0, len(large), _NETWORKS_IN_A_LIST)
-        for number, start in enumerate(starts, 1):
-            networks = ",".join(large[start : start + _NETWORKS_IN_A_LIST])
-            KSR.htable.sht_sets("rp_peers", f"networks_{number}", networks)
-        KSR.pv.seti("$shv(rp_network_lists)", len(starts))
+        KSR.pv.seti("$shv(rp_network_lists)", self._write_networks("rp_peers", settings.networks))
+        lists = self._write_networks("rp_emergency_peers", settings.emergency_networks)
+        KSR.pv.seti("$shv(rp_emergency_network_lists)", lists)
+        KSR.pv.seti("$shv(rp_emergency_by_tls)", int(settings.emergency_by_tls))
+        KSR.pv.seti("$shv(rp_reasons)", int(settings.reasons))
         KSR.pv.seti("$shv(rp_plain)", int(settings.plain))
         # Once there is a generation, the cfg relies on all of the above.
         KSR.pv.seti("$shv(rp_generation)", settings.generation)
+        KSR.pv.seti("$shv(rp_by_number)", int(settings.by_number))
         KSR.htable.sht_reset("rp_shortcuts")
+
+    def _write_networks(self, table: str, networks: Sequence[str]) -> int:
+        """Returns how many lists the large ones make."""
+        listed, large = split_networks(networks)
+        self._update_keys(table, listed)
+        starts = range(0, len(large), _NETWORKS_IN_A_LIST)
+        for number, start in enumerate(starts, 1):
+            text = ",".join(large[start : start + _NETWORKS_IN_A_LIST])
+            KSR.htable.sht_sets(table, f"networks_{number}", text)
+        return len(starts)
 
     def _update_keys(self, table: str, keys: Set[str]) -> None:
         """A key that stays is never missing, not even for a moment."""

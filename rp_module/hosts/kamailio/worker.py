@@ -118,6 +118,10 @@ class KamailioWorker:
         KSR.pv.sets("$ru", uri)
         self.set_next_hop(None)
 
+    def readdress(self, uri: str) -> None:
+        KSR.pv.sets("$du", self.next_hop())
+        KSR.pv.sets("$ru", uri)
+
     def set_next_hop(self, uri: str | None) -> None:
         if uri:
             KSR.pv.sets("$var(rp_next_hop)", uri)
@@ -177,6 +181,11 @@ class KamailioWorker:
             if self.is_cancelled() and not self.in_failure_route:
                 return  # tm answers it by itself
         KSR.sl.send_reply(code, phrase)
+
+    def add_to_replies(self, headers: str) -> None:
+        if KSR.is_INVITE():
+            self.reply(100, "Trying", "", stateful=True)  # and then tm sends none of its own
+        KSR.hdr.append_to_reply(headers)
 
     def challenge(self) -> None:
         KSR.route("_RP_CHALLENGE")

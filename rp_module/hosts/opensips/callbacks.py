@@ -94,6 +94,9 @@ class Callbacks:
         finally:
             self._host.lowest_rank = 0
 
+    def rp_mend_uri(self, script: Script) -> int:
+        return self._run(script, initial_request.mend_uri)
+
     def rp_forward(self, script: Script) -> int:
         return self._run(script, initial_request.forward)
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 
 from rp_module.calls.requests import LocalRequest
 from rp_module.hosts.opensips.commands import Command, Commands
@@ -100,11 +100,19 @@ class OpensipsTimer:
         self._set_access_prefixes(settings.access_prefixes)
         write("$shv(rp_has_defaults)", str(int(settings.defaults)))
         write("$shv(rp_plain)", str(int(settings.plain)))
-        listed, large = split_networks(settings.networks)
-        self._update_keys("rp_peer_", listed)
-        write("$shv(rp_networks4)", ",".join((*(one for one in large if ":" not in one), "end")))
-        write("$shv(rp_networks6)", ",".join((*(one for one in large if ":" in one), "end")))
+        self._write_networks("rp_", settings.networks)
+        self._write_networks("rp_emergency_", settings.emergency_networks)
+        write("$shv(rp_emergency_by_tls)", str(int(settings.emergency_by_tls)))
+        write("$shv(rp_reasons)", str(int(settings.reasons)))
         write("$shv(rp_secret)", settings.secret)  # once it is known, the cfg relies on the rest
+        write("$shv(rp_by_number)", str(int(settings.by_number)))
+
+    def _write_networks(self, start: str, networks: Sequence[str]) -> None:
+        listed, large = split_networks(networks)
+        self._update_keys(f"{start}peer_", listed)
+        for version in (4, 6):
+            alike = (network for network in large if (":" in network) == (version == 6))
+            self.script.set_pseudoVar(f"$shv({start}networks{version})", ",".join((*alike, "end")))
 
     def _update_keys(self, start: str, names: Set[str]) -> None:
         """A name that stays is never missing, not even for a moment."""

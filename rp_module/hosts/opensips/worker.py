@@ -189,6 +189,11 @@ class OpensipsWorker:
         self.script.rewrite_ruri(uri)
         self.set_next_hop(None)
 
+    def readdress(self, uri: str) -> None:
+        next_hop = self.next_hop()
+        self.script.rewrite_ruri(uri)
+        self.script.set_dst_uri(next_hop)
+
     def set_next_hop(self, uri: str | None) -> None:
         if uri:
             self.script.set_dst_uri(uri)
@@ -227,6 +232,10 @@ class OpensipsWorker:
         if headers:
             call("append_to_reply", headers)
         call("send_reply", str(code), phrase)
+
+    def add_to_replies(self, headers: str) -> None:
+        self.transaction()  # which sends the 100
+        self.script.call_function("append_to_reply", headers)
 
     def challenge(self) -> None:
         realms, domain = self._realms.split(","), read(self.script, "$fd")

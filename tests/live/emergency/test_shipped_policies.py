@@ -78,8 +78,10 @@ def test_esinet_gives_the_psap_the_callers_number(start_proxy, way, new_callee, 
         invite = proxy.passes(call, callee=psap)
         assert invite.joined("p-asserted-identity") == arrives
         assert invite.joined("resource-priority") == "esnet.1"
+        assert invite.joined("call-info").count("bcf.example.org>") == 3
     forged = carrier.send("esnet.4", "P-Asserted-Identity: <sip:supervisor@psap.example.org>")
-    assert not proxy.passes(forged).joined("resource-priority")
+    invite = proxy.passes(forged, callee=psap)
+    assert (invite.uri, invite.joined("resource-priority")) == ("urn:service:sos", "esnet.1")
 
 
 def test_the_playground_lets_911_through_while_its_trunk_is_full(start_proxy, way):

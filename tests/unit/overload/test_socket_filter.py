@@ -138,3 +138,22 @@ def test_a_long_list_of_special_numbers_is_spared_whole(wire):
     wire.socket_filter.let_through(0.0, 2.0)
     assert all(wire.passes(message(f"INVITE sip:{number}@example.com")) for number in numbers)
     assert not wire.passes(message("INVITE sip:+18008880199@example.com"))
+
+
+MANY = [f"10.0.{n}.1/32" for n in range(200)] + [f"2001:db8:{n:x}::1/128" for n in range(200)]
+
+
+@pytest.mark.parametrize(
+    ("networks", "kept"),
+    [
+        (["127.0.0.1/32", "::1/128"], True),
+        (["192.0.2.0/24", "126.0.0.0/7", "2001:db8::/32", "::/33"], True),
+        (["127.0.0.2/32", "::2/128", "0.0.0.0/8"], False),
+        ([*MANY, "127.0.0.1/32", "::1/128"], True),
+        (MANY, False),
+    ],
+)
+def test_all_from_a_peer_with_emergency_only_passes(wire, networks, kept):
+    wire.socket_filter.compile(NUMBERS._replace(emergency_networks=networks))
+    wire.socket_filter.let_through(0.0, 2.0)
+    assert wire.passes(message()) == kept
