@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from rp_module.passport.cache import MOST_CHAINS
 from rp_module.passport.chain import trust_anchors, validate_chain
 from rp_module.passport.crl import CrlError, RevocationList
 from rp_module.passport.download import Downloader, DownloadError
@@ -83,13 +85,22 @@ class CrlSource(NamedTuple):
             yield from (root for root in trust_anchors(authority.ca) if root.subject == name)
         preloaded = (pem for each in self.authorities for pem in each.certificates.values())
         for pem in chain(preloaded, fetched):
-            for authority in self.authorities:
-                with suppress(PassportError, ValueError):
-                    signer, *issuers = read_all(pem)
-                    if any(issuer.subject == name for issuer in issuers):
-                        # A signer that has expired still shows who its issuer is.
-                        path = validate_chain(pem, authority.ca, min(now, signer.not_after)).path
-                        yield from (issuer for issuer in path[1:] if issuer.subject == name)
+            issuers, signer_expires = _outline(pem)
+            for authority in self.authorities if name in issuers else ():
+                with suppress(PassportError):
+                    # A signer that has expired still shows who its issuer is.
+                    path = validate_chain(pem, authority.ca, min(now, signer_expires)).path
+                    yield from (issuer for issuer in path[1:] if issuer.subject == name)
+
+
+@lru_cache(2 * MOST_CHAINS)  # each refresh may go through the whole cache
+def _outline(chain_pem: bytes) -> tuple[frozenset[str], float]:
+    """The names of the CAs in a chain, and the end of its signer's validity."""
+    try:
+        signer, *issuers = read_all(chain_pem)
+    except ValueError:
+        return frozenset(), 0.0
+    return frozenset(issuer.subject for issuer in issuers), signer.not_after
 
 
 def crl_sources(passport: Passport | None) -> dict[str, CrlSource]:
