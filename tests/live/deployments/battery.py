@@ -75,6 +75,21 @@ def goes_on_alike(site, straight, delayed):
     assert times == pytest.approx(expected_times, abs=_SECONDS_APART)
 
 
+def stays_removed_after_the_queue(site, marks):
+    """On every attempt, where the deployment makes several. Returns their INVITEs."""
+    forged = "P-Asserted-Identity: <sip:chief@example.com>", "Priority: psap-callback"
+    holder, call = site.connect(), site.dial(marks, *forged)
+    call.caller.hears(182)
+    site.hang_up(holder)
+    site.answer(call)
+    arrived = (arrival.message for arrival in site.network.arrivals)
+    invites = [m for m in arrived if m.method == "INVITE" and m.first("subject") == call.name]
+    for invite in invites:
+        assert values(invite) == ["ets.0"]
+        assert not {"p-asserted-identity", "priority"} & set(invite.fields)
+    return invites
+
+
 class Battery:
     def test_grant(self, site):
         for options in ({}, {"number": OUTSIDE_THE_POOL}):
@@ -135,6 +150,9 @@ class Battery:
         again = call.callee.asks(call.caller, "INVITE", "Resource-Priority: ets.0")
         assert values(again) == ["ets.0"]
         call.caller.asks(call.callee, "INVITE")
+
+    def test_what_was_removed_stays_removed_after_the_queue(self, site):
+        stays_removed_after_the_queue(site, "ets.0, malformed")
 
     def test_timed_out_in_the_queue(self, site):
         site.reload(queue={"timeout": "200ms"})

@@ -1,6 +1,6 @@
 import pytest
 
-_WITH_ASSERTIONS = "battery", "changes", "deployment", "examples", "links", "strict_phones"
+_WITH_ASSERTIONS = "battery", "changes", "deployment", "examples", "strict_phones", "timeouts"
 pytest.register_assert_rewrite(*(f"tests.live.deployments.{name}" for name in _WITH_ASSERTIONS))
 
 

@@ -21,20 +21,25 @@ NUMBER, OUTSIDE_THE_POOL = "2025550123", "2025550199"
 _COMPLAINT = re.compile(r".*\b(?:ERROR|CRITICAL|ALERT|BUG)\b.*")
 
 
-def policy(capacity=1, queue=None, peer=PEER, per=None, first_routes=(), **sessions):
+def policy(capacity=1, queue=None, peer=PEER, first_routes=(), **keys):
+    """Further keys are the pool's `per` and `refuse`, the peer's `unauthorized`, or a timer."""
+
+    def take(*names):
+        return {name: keys.pop(name) for name in names if name in keys}
+
     pool = {"capacity": capacity, "preempt": True, "queue": queue or {}, "emergency": "overflow"}
-    if per:
-        pool["per"] = per
+    pool |= take("per", "refuse")
+    core = {"addresses": [peer], "allow": ["dsn.flash", "ets.0"]} | take("unauthorized")
     document = {
         "version": 1,
         "namespaces": ["esnet", "dsn", "ets"],
         "order": ["esnet", "dsn", "ets"],
         "unauthenticated": "strip",
         "emergency": {"numbers": ["911"]},
-        "peers": {"core": {"addresses": [peer], "allow": ["dsn.flash", "ets.0"]}},
+        "peers": {"core": core},
         "routes": [*first_routes, {"match": {"prefix": [OUTSIDE_THE_POOL]}}, {"pool": "trunk"}],
         "pools": {"trunk": pool},
-        "sessions": sessions,
+        "sessions": keys,
     }
     return json.dumps(document, indent=1)
 

@@ -198,7 +198,7 @@ class End:
         self.cseq, self.remote_cseq, self.remote_invite_cseq = 0, -1, None
         self.invite = None  # the Arrival that began it, at a callee
         self.status = None  # the final one of the first INVITE
-        self.is_over = self.is_forgotten = self.ignores_probes = False
+        self.is_over = self.is_forgotten = self.ignores_probes = self.withholds_ack = False
         self.requests, self.responses = [], []
         self.transactions = {}  # by branch: the request
 
@@ -331,6 +331,8 @@ class End:
         else:
             if is_first:
                 self.enter_dialog(response)
+            if self.withholds_ack:
+                return
             self.target = address_uri(response.first("contact"))
             ack = self._word("ACK", f"{branch}-ack", invite.cseq, body=self.sdp * (not invite.body))
         self.phone.send(ack, self.next_hop)

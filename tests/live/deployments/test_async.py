@@ -2,8 +2,10 @@
 
 import pytest
 
-from tests.live.deployments.battery import Battery
+from tests.live.deployments.battery import Battery, stays_removed_after_the_queue
 from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.test_dispatcher import fail
+from tests.live.deployments.test_rtpengine import Relayed
 
 pytestmark = pytest.mark.kamailio
 
@@ -12,6 +14,7 @@ class LookingUp(Deployment):
     script = "async.cfg"
 
     def check_up(self, call):
+        super().check_up(call)
         invite = call.callee.invite.message
         assert invite.uri.endswith(";npdi@carrier.example.net")
         assert invite.fields["x-carrier"] == ["cheapest"]
@@ -21,9 +24,27 @@ class RecordRoutingLate(LookingUp):
     defines = ("LATE_RECORD_ROUTE",)
 
 
+class FailingOver(LookingUp, Relayed):
+    script = "async_failover.cfg"
+
+    def settings(self):
+        broken = self.new_phone("broken", "127.0.0.5")
+        broken.on_invite = fail
+        return super().settings() | {"FIRST_HOP": broken.uri}
+
+
 class TestAsync(Battery):
     deployment = LookingUp
 
 
 class TestAsyncRecordRoutingLate(Battery):
     deployment = RecordRoutingLate
+
+
+class TestAsyncWithMediaAndFailover(Battery):
+    deployment = FailingOver
+
+    def test_an_unauthorized_value_comes_back_on_neither_attempt(self, site):
+        site.reload(unauthorized="downgrade")
+        invites = stays_removed_after_the_queue(site, "ets.0, esnet.4")
+        assert [invite.fields["x-carrier"] for invite in invites] == [["cheapest"]] * 2

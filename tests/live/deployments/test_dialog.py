@@ -7,6 +7,7 @@ import pytest
 from tests.live.deployments.battery import Battery
 from tests.live.deployments.changes import ELSEWHERE, Changes
 from tests.live.deployments.deployment import CALLEE, PEER, STRANGER, Deployment
+from tests.live.deployments.timeouts import Timeouts
 
 pytestmark = pytest.mark.kamailio
 
@@ -14,6 +15,7 @@ pytestmark = pytest.mark.kamailio
 class Accounted(Deployment):
     script = "dialog.cfg"
     varying = (r"(?<=;did=)[\w.]+",)
+    ended_by_dialog = None  # acc has no record of the dialog module's own BYEs
 
     def settings(self):
         return super().settings() | {"SOURCES": f"{PEER},{STRANGER},{CALLEE}"}
@@ -42,7 +44,8 @@ class Accounted(Deployment):
         self.wait(lambda: (self.dialog(call) or {"state": 5})["state"] == 5, "the dialog's end")
         if call.was_answered:
             assert len(self.logged(f"duration=.*customer={call.name}")) == 1
-        methods = ["INVITE", "BYE"] if call.was_answered else ["INVITE"]
+        has_bye = call.was_answered and call is not self.ended_by_dialog
+        methods = ["INVITE", "BYE"] if has_bye else ["INVITE"]
         self.wait(lambda: len(self.records(call)) >= len(methods), f"acc's records of {methods}")
         assert [method for method, _ in self.records(call)] == methods
         assert self.records(call)[0] == ("INVITE", str(call.caller.status))
@@ -56,18 +59,18 @@ class KnownSourcesOnly(Accounted):
     defines = ("KNOWN_SOURCES_ONLY",)
 
 
-class TestDialog(Battery, Changes):
+class TestDialog(Battery, Changes, Timeouts):
     deployment = Accounted
 
     def test_an_rpc_hangs_up(self, site):
-        call = site.connect()
+        call = site.ended_by_dialog = site.connect()
         dialog = site.dialog(call)
         site.rpc("dlg.end_dlg", dialog["h_entry"], dialog["h_id"])
         call.caller.gets("BYE")
         call.callee.gets("BYE")
 
     def test_the_credit_runs_out(self, site):
-        call = site.connect(None, "X-Credit: 1")
+        call = site.ended_by_dialog = site.connect(None, "X-Credit: 1")
         call.caller.gets("BYE")
         call.callee.gets("BYE")
 

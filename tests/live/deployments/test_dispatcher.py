@@ -34,6 +34,12 @@ class Dispatched(Deployment):
             "UNANSWERED_NUMBER": UNANSWERED_NUMBER,
         }
 
+    def marked(self):
+        """The gateways that the script has marked as failing."""
+        (record,) = self.rpc("dispatcher.list")["RECORDS"]
+        gateways = (target["DEST"] for target in record["SET"]["TARGETS"])
+        return [gateway["URI"] for gateway in gateways if gateway["FLAGS"] != "AX"]
+
     def check_up(self, call):
         assert [end.call_id for end in self.broken.ends].count(call.id) == 1
 
@@ -44,3 +50,11 @@ class Dispatched(Deployment):
 
 class TestDispatcher(Battery):
     deployment = Dispatched
+
+    def test_a_pools_503_is_held_against_no_gateway(self, site):
+        site.reload(refuse=503)
+        site.connect()
+        assert site.marked() == [site.broken.uri]
+        site.rpc("dispatcher.set_state", "a", 1, site.broken.uri)
+        site.dial().caller.hears(503)
+        assert site.marked() == []

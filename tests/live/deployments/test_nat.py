@@ -8,6 +8,7 @@ from tests.live.deployments.changes import Changes
 from tests.live.deployments.deployment import CALLEE, Deployment
 from tests.live.deployments.links import Datagrams
 from tests.live.deployments.strict_phones import StrictPhone, written
+from tests.live.deployments.timeouts import Timeouts
 
 pytestmark = pytest.mark.kamailio
 
@@ -34,13 +35,23 @@ class Rewritten(Aliased):
         return phone
 
 
+class AliasAdded(Aliased):
+    """Unlike set_contact_alias(), add_contact_alias() does not show in the parsed Contact."""
+
+    defines = ("ADD_ALIAS",)
+
+
 class BehindCarrierNat(Aliased):
     def private_address(self, host):
         return "192.168.1.20:5060" if host == CALLEE else "100.64.0.7:5060"
 
 
-class TestAlias(Battery, Changes):
+class TestAlias(Battery, Changes, Timeouts):
     deployment = Aliased
+
+
+class TestAliasAdded(Battery, Changes):
+    deployment = AliasAdded
 
 
 class TestRewrittenContact(Battery, Changes):

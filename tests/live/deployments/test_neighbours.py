@@ -71,6 +71,12 @@ class RegisteredByPath(Deployment):
         assert recorded(call) == [DOWNSTREAM, "127.0.0.1"]
 
 
+class RegisteredByPathEarlyTransaction(RegisteredByPath):
+    """tm copies the request before lookup() has given it a Path."""
+
+    defines = ("EARLY_TRANSACTION",)
+
+
 class TestBalancer(Battery):
     deployment = Balanced
 
@@ -91,3 +97,8 @@ class TestBetweenStrictRouters(Battery):
 @pytest.mark.kamailio
 class TestPath(Battery):
     deployment = RegisteredByPath
+
+
+@pytest.mark.kamailio
+class TestPathEarlyTransaction(Battery):
+    deployment = RegisteredByPathEarlyTransaction

@@ -5,6 +5,7 @@ import pytest
 from tests.live.deployments.battery import Battery
 from tests.live.deployments.deployment import Deployment
 from tests.live.deployments.rtpengine import MEDIA_HOST, Rtpengine
+from tests.live.deployments.timeouts import Timeouts
 
 pytestmark = pytest.mark.kamailio
 
@@ -35,7 +36,7 @@ class RelayedByBranch(Relayed):
     defines = ("IN_BRANCH",)
 
 
-class TestRtpengine(Battery):
+class TestRtpengine(Battery, Timeouts):
     deployment = Relayed
 
 

@@ -14,6 +14,7 @@ from tests.live.deployments.test_dispatcher import SILENT_NUMBER, fail
 from tests.live.deployments.test_nat import Aliased
 from tests.live.deployments.test_rtpengine import Relayed
 from tests.live.deployments.test_topology_hiding import TopohMaskingCallId
+from tests.live.deployments.timeouts import Timeouts
 from tests.live.phones import values
 
 pytestmark = pytest.mark.kamailio
@@ -72,7 +73,7 @@ class Sbc(Relayed, Aliased):
         self.wait(lambda: self.kamcmd(*count).split() == ["0"], "the profile to be empty")
 
 
-class TestSbc(Battery, Changes):
+class TestSbc(Battery, Changes, Timeouts):
     deployment = Sbc
 
     def test_an_unknown_trunk_is_refused(self, site):
