@@ -10,6 +10,7 @@ from tests.live.deployments.battery import Battery
 from tests.live.deployments.changes import ELSEWHERE, Changes
 from tests.live.deployments.deployment import CALLEE, PEER, STRANGER
 from tests.live.deployments.rtpengine import MEDIA_HOST
+from tests.live.deployments.test_dialog import Accounted
 from tests.live.deployments.test_dispatcher import SILENT_NUMBER, fail
 from tests.live.deployments.test_nat import Aliased
 from tests.live.deployments.test_rtpengine import Relayed
@@ -25,7 +26,7 @@ EXAMPLE = SHIPPED / "kamailio" / "examples" / "sbc.cfg"
 class Sbc(Relayed, Aliased):
     """Its first gateway fails every call."""
 
-    varying = (*Relayed.varying, *TopohMaskingCallId.varying)
+    varying = (*Accounted.varying, *Relayed.varying, *TopohMaskingCallId.varying)
 
     def start(self):
         self.broken = self.new_phone("broken", "127.0.0.5")
