@@ -14,6 +14,7 @@ from OpenSIPS import LM_ERR
 
 from rp_module.decision.request import Sender
 from rp_module.hosts.c_locale import c_locale
+from rp_module.hosts.opensips.hiding import announce_hiding, keep_token, restore_token
 from rp_module.hosts.opensips.script import Script, read, read_long, read_whole
 from rp_module.proxy.host import Result
 from rp_module.sip.message import Message, encode
@@ -55,6 +56,7 @@ class OpensipsWorker:
     def __init__(self) -> None:
         self.lowest_rank = 0
         self.after_relay: Callable[[], object] = lambda: None
+        self._may_hide = announce_hiding()
         self._deferred = 0
         self._log: list[str] = []
         self._added: list[tuple[str, str]] = []
@@ -99,6 +101,8 @@ class OpensipsWorker:
             self._realms = "" if realms in ("<null>", "0") else realms
             self._message = Message(read_whole(self.script, "mb", int(length)))
             self._respell_urn(self._message.uri)
+            if self._may_hide:
+                restore_token(self.script, self._message, self._socket)
         return self._message
 
     def _respell_urn(self, uri: str) -> None:
@@ -178,6 +182,8 @@ class OpensipsWorker:
 
     def add_record_route_parameters(self, parameters: str) -> None:
         self.script.call_function("add_rr_param", parameters)
+        if self._may_hide:
+            keep_token(self.script, self.message(), parameters)
 
     def edited_contact(self) -> str:
         return f"<{uri}>" if (uri := read(self.script, "$ct.fields(uri)")) else ""
