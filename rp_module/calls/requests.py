@@ -51,8 +51,9 @@ def as_sent_by_caller(dialog: Dialog, method: str, headers: str = "") -> LocalRe
     """
     caller, callee, own = dialog.caller, dialog.callee, dialog.own_routes
     names = address_uri(caller.address), address_uri(caller.other_address or callee.address)
-    routes = dialog.routes[: own.stop][::-1]
-    is_next = len(routes) <= 2 and not own.start
+    # Where the script hides the topology, the caller knows none of the callee's routes.
+    routes = dialog.routes[: own.stop][::-1] if own else []
+    is_next = own.stop <= 2 and not own.start
     lacks_alias = is_next and not callee.known_as and not callee.is_at_its_target
     return LocalRequest(
         method=method,

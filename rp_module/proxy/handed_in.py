@@ -19,11 +19,13 @@ _HEADER = "X-RP-Handed-In"
 FIELD = _HEADER.lower()
 
 
-def announce(runtime: Runtime, source: str, next_hop: str = "") -> tuple[str, Callable[[], bool]]:
+def announce(
+    runtime: Runtime, source: str, next_hop: str = ""
+) -> tuple[str, Callable[[bool], bool]]:
     """For the timer: the header line, and what tells whether the request has been relayed."""
     value = f"{secrets.token_hex(8)}|{source}|{next_hop}"
     runtime.transactions.put(hash(value), TransactionRecord(state=CallState.WAITING))
-    return f"{_HEADER}: {value}\r\n", lambda: not _is_awaited(runtime, value)
+    return f"{_HEADER}: {value}\r\n", partial(_is_relayed, runtime, value)
 
 
 @entry_point("request")
@@ -45,7 +47,15 @@ def relay(runtime: Runtime, request: Message) -> bool:
         return False
     if next_hop := value.split("|")[2]:
         host.set_next_hop(next_hop)
+    runtime.transactions.put(hash(value), TransactionRecord(state=CallState.ARRIVED))
     return host.relay(then=partial(runtime.transactions.put, hash(value), TransactionRecord()))
+
+
+def _is_relayed(runtime: Runtime, value: str, is_answered: bool) -> bool:
+    """The callee's response can overtake the worker's word that it has relayed the request."""
+    record = runtime.transactions.get(hash(value))
+    state = record.state if record else CallState.RINGING
+    return state is CallState.RINGING or (is_answered and state is CallState.ARRIVED)
 
 
 def _is_awaited(runtime: Runtime, value: str) -> bool:

@@ -124,6 +124,8 @@ def _record_target_refresh(runtime: Runtime, response: Message, found: call_stor
     """Requests follow a party to the Contact in its 2xx (RFC 3261 section 12.2.1.2)."""
     dialog = found.call.dialog
     if not (found.from_caller and response.cseq <= dialog.invite_cseq):  # not the first again
+        if _answers_the_server(response):
+            dialog = dialog.after(response, found.from_caller)
         dialog = membership.refreshed(dialog, response, not found.from_caller, runtime.host.flow())
         call_store.save(runtime, found.call, dialog)
 
@@ -135,8 +137,15 @@ def _answers_the_server(response: Message) -> bool:
 
 
 def _report_probe(runtime: Runtime, response: Message) -> None:
-    if not (_answers_the_server(response) and (found := call_store.find(runtime, response))):
+    if not _answers_the_server(response):
         return
+    with call_store.held(runtime, response) as found:
+        if not found:
+            return
+        # A dialog module's own pings take numbers too, and a BYE must come after them.
+        if response.cseq > found.call.dialog.party(found.from_caller).cseq:
+            numbered = found.call.dialog.after(response, found.from_caller)
+            call_store.save(runtime, found.call, numbered)
     dialog, by_caller, status = found.call.dialog, not found.from_caller, response.status
     # A proxy says 408 for an end that is silent. And one that the server has told another Call-ID
     # says 481, though it is well.

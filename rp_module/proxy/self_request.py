@@ -55,8 +55,9 @@ class SelfRequest:
     """One such request, which is sent and answered over several calls of `progress`."""
 
     def __init__(
-        self, request: str, listener: str, is_relayed: Callable[[], bool] = lambda: False
+        self, request: str, listener: str, is_relayed: Callable[[bool], bool] = lambda _: False
     ) -> None:
+        """`is_relayed` is told whether a final response has come."""
         self.is_accepted = False  # it has been relayed, or answered with a 2xx
         self._unsent = request
         self._listener = listener
@@ -93,9 +94,9 @@ class SelfRequest:
                     self._unsent = ""
                 response = self._connection.recv(65535)
                 if not response.startswith(b"SIP/2.0 1"):
-                    self.is_accepted = response.startswith(b"SIP/2.0 2")
+                    self.is_accepted = response.startswith(b"SIP/2.0 2") or self._is_relayed(True)
                     return False
-            if self._is_relayed():
+            if self._is_relayed(False):
                 self.is_accepted = True
                 return False
         return time.monotonic() < self._deadline

@@ -27,7 +27,8 @@ class TransactionRecord(NamedTuple):
     granted: str = ""  # r-values, joined by commas
     peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     pool: str = ""  # in which it took a place
-    # FAILED after its failure; ENDED if it rang too long; WAITING for one that the timer hands in.
+    # FAILED after its failure; ENDED if it rang too long; WAITING for one that the timer hands in,
+    # and ARRIVED while that one is being relayed.
     state: CallState = CallState.RINGING
 
 
