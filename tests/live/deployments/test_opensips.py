@@ -4,17 +4,22 @@ import re
 
 import pytest
 
-from tests.live.deployments.battery import Battery
+from tests.live.deployments.battery import Battery, is_kept_and_preempted, is_preempted
 from tests.live.deployments.changes import Changes
-from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.deployment import OUTSIDE_THE_POOL, Deployment
+from tests.live.deployments.examples import Examples
+from tests.live.deployments.neighbour import Neighbour
 from tests.live.deployments.test_dispatcher import Dispatched
 from tests.live.deployments.test_nat import Rewritten
+from tests.live.deployments.test_neighbours import DOWNSTREAM, recorded
 from tests.live.deployments.test_rtpengine import Relayed
 from tests.live.deployments.test_topology_hiding import Hidden
+from tests.live.phones import values
 
 pytestmark = pytest.mark.opensips
 
 CONFIRMED, DELETED = "4", "5"  # the dialog module's states
+_ON_PATH = {"RECORD_ROUTE": "yes"}
 
 
 class Recorded(Deployment):
@@ -104,6 +109,34 @@ class MaskingCallId(HiddenInDialog):
         assert is_masked == (arrival.phone is self.callee), arrival.text
 
 
+class AmongProxies(Deployment):
+    """A proxy on each side record-routes, so each end has a route set that the other never sees."""
+
+    def settings(self):
+        balancer = Neighbour(self, "balancer.cfg", DOWNSTREAM, BACKEND=self.callee.uri, **_ON_PATH)
+        return super().settings() | {"NEXT_HOP": balancer.uri}
+
+    def new_caller(self, host):
+        balancer = Neighbour(self, "balancer.cfg", host, BACKEND=self.proxy.uri, **_ON_PATH)
+        return self.new_phone("caller", host, balancer.address)
+
+    def check_up(self, call):
+        super().check_up(call)
+        assert recorded(call) == [DOWNSTREAM]
+
+
+class HiddenInContactAmongProxies(AmongProxies, HiddenInContact):
+    pass
+
+
+class MaskingAmongProxies(AmongProxies, MaskingCallId):
+    pass
+
+
+class CheckingSources(Deployment):
+    script = "source_check.cfg"
+
+
 class DialogBattery(Battery):
     def test_a_command_hangs_up(self, site):
         call = site.connect()
@@ -117,7 +150,7 @@ class DialogBattery(Battery):
         call.callee.gets("BYE")
 
 
-class TestPlain(Battery, Changes):
+class TestPlain(Battery, Changes, Examples):
     deployment = Deployment
 
 
@@ -127,6 +160,14 @@ class TestAcc(Battery):
 
 class TestDialog(DialogBattery):
     deployment = Followed
+
+    def test_the_dialog_module_pings_both_ends(self, site):
+        """Each ping takes a CSeq that the other end knows nothing of."""
+        victim = site.connect(None, "X-Ping: yes")
+        for end in (victim.caller, victim.callee):
+            site.wait(lambda end=end: len(end.got("OPTIONS")) > 11, "twelve pings", seconds=40)
+        site.connect("dsn.flash")
+        is_preempted(victim)
 
 
 class TestDispatcher(Battery):
@@ -148,6 +189,27 @@ class TestRtpengineInBranchRoute(Battery):
 class TestHidingInContact(Battery):
     deployment = HiddenInContact
 
+    def test_a_call_outlives_a_restart(self, site):
+        call = site.connect("dsn.flash")
+        site.proxy.restart()
+        again = call.callee.asks(call.caller, "INVITE", "Resource-Priority: dsn.flash")
+        assert values(again) == ["dsn.flash"]
+        site.holds(call)
+
+    def test_a_calls_grant_is_not_for_other_calls_or_for_after_its_end(self, site):
+        other = site.connect(number=OUTSIDE_THE_POOL, phone=site.stranger)
+        call = site.connect(number="911", phone=site.stranger)
+        marked = "Resource-Priority: esnet.1"
+        assert values(call.caller.asks(call.callee, "INFO", marked)) == ["esnet.1"]
+        assert values(other.caller.asks(other.callee, "INFO", marked)) == []
+        site.hang_up(call)
+        call.callee.is_over = False  # so that it takes what comes next
+        assert values(call.caller.asks(call.callee, "INFO", marked)) == []
+
+
+class TestHidingAmongProxies(Battery):
+    deployment = MaskingAmongProxies
+
 
 class TestHidingInDialog(DialogBattery):
     deployment = HiddenInDialog
@@ -155,3 +217,17 @@ class TestHidingInDialog(DialogBattery):
 
 class TestHidingCallId(DialogBattery):
     deployment = MaskingCallId
+
+
+def test_hiding_without_a_dialog_among_proxies(start_proxy, tmp_path):
+    """Not the whole battery: topology_hiding itself forgets the routes after a re-INVITE."""
+    site = HiddenInContactAmongProxies(tmp_path, start_proxy)
+    is_kept_and_preempted(site)
+    assert "did not relay" not in site.proxy.log
+
+
+def test_a_script_that_checks_the_source_of_a_bye(start_proxy, tmp_path):
+    """OpenSIPS cannot show the script the caller's address, so both BYEs go past it."""
+    site = CheckingSources(tmp_path, start_proxy)
+    is_kept_and_preempted(site)
+    assert "the script did not relay a BYE" in site.proxy.log
