@@ -79,8 +79,9 @@ def goes_to(
     routes = list(map(address_uri, split_addresses(request.joined("route"))))
     # The first are this proxy's own: two, where the call changes its socket here.
     onward = [route for route in routes[:2] if ";rpriority=" not in route.lower()] + routes[2:]
+    # For a strict router, the first route and the target change places.
     return (
-        destination(uri) in target
+        destination(uri) in target | route_set
         and destination(next_hop) in (target | route_set if believed else {flow})
-        and route_set.issuperset(map(destination, onward))
+        and (target | route_set).issuperset(map(destination, onward))
     )

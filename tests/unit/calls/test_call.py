@@ -16,6 +16,7 @@ from rp_module.shipped import SHIPPED
 S, E, A = CallState, CallEvent, Action
 TIMERS = SessionTimers(ring_timeout=200, ack_timeout=32, probe=60, max_duration=600)
 TIMEOUTS = {E.RING_TIMEOUT, E.ACK_TIMEOUT, E.PROBE_DUE, E.PROBE_TIMEOUT, E.MAX_DURATION}
+TIMEOUTS |= {E.PROBES_IGNORED}
 HANG_UPS = {A.CANCEL, A.BYE_TO_CALLEE, A.BYE_TO_CALLER}
 ENDED_BY_THE_LEDGER = {E.PREEMPTED, E.REFUSED, E.TIMED_OUT}
 NEVER_IN_THE_LEDGER = {E.CANCELLED, E.ABANDONED, E.LEDGER_ERROR}
@@ -71,7 +72,8 @@ class Walk:
             dialog = replace(dialog, early_callee="<sip:b@h>;tag=y")
         elif event is E.PROBE_ANSWERED:
             side = self.generator.random() < 0.5
-            dialog = dialog.with_party(side, replace(dialog.party(side), unanswered_probes=0))
+            party = replace(dialog.party(side), unanswered_probes=0, has_answered_a_probe=True)
+            dialog = dialog.with_party(side, party)
         taken = step(replace(call, dialog=dialog), event, self.now, TIMERS, self.monitor)
         dialog = unpack(pack(taken.call.dialog)) if A.SAVE in taken.actions else call.dialog
         self.call = replace(taken.call, dialog=dialog)
@@ -92,7 +94,7 @@ def check(walk, before, taken):
     )
     if actions & HANG_UPS:
         assert before.pools and not before.protected and not walk.monitor
-        assert event in {E.PREEMPTED, E.PARTY_GONE} | TIMEOUTS - {E.PROBE_DUE}
+        assert event in {E.PREEMPTED, E.PARTY_GONE} | TIMEOUTS - {E.PROBE_DUE, E.PROBES_IGNORED}
         answered = before.state in (S.ANSWERED, S.CONFIRMED)
         assert actions & HANG_UPS == (
             {A.BYE_TO_CALLEE, A.BYE_TO_CALLER} if answered else {A.CANCEL}
@@ -107,8 +109,10 @@ def check(walk, before, taken):
             assert now - dialog.answered_at >= TIMERS.ack_timeout
         case E.MAX_DURATION:
             assert now - before.since >= TIMERS.max_duration
-        case E.PROBE_TIMEOUT:
-            assert 2 in (dialog.caller.unanswered_probes, dialog.callee.unanswered_probes)
+        case E.PROBE_TIMEOUT | E.PROBES_IGNORED:
+            silent = [end for end in (dialog.caller, dialog.callee) if end.unanswered_probes == 2]
+            assert silent
+            assert any(end.has_answered_a_probe for end in silent) == (event is E.PROBE_TIMEOUT)
         case E.PROBE_DUE:
             assert not (walk.monitor or before.is_only_tracked)
 
