@@ -4,7 +4,7 @@ import ipaddress
 
 from msgspec import Struct
 
-from rp_module.calls.dialog import Dialog, Invite, Party, Path, destination
+from rp_module.calls.dialog import Ack, Dialog, Invite, Party, Path, destination
 from rp_module.sip.uri import address_tag, address_uri, parse_uri
 
 # Room for requests that were sent but not yet seen here (RFC 3261 section 12.2.2 allows gaps).
@@ -29,7 +29,7 @@ def as_received(dialog: Dialog, method: str, to_caller: bool, headers: str = "")
     uri, routes = _target(remote), dialog.route_set(to_caller)
     if remote.known_as and destination(remote.known_as) == destination(remote.flow):
         uri = remote.known_as
-    next_hop = _next_hop(remote, routes)
+    next_hop = _next_hop(dialog, to_caller)
     if routes and "lr" not in _parameter_names(routes[0]):  # a strict router
         uri, routes = routes[0].partition("?")[0], [*routes[1:], uri]
     names = address_uri(remote.other_address or local.address), address_uri(remote.address)
@@ -58,7 +58,7 @@ def as_sent_by_caller(dialog: Dialog, method: str, headers: str = "") -> LocalRe
     return LocalRequest(
         method=method,
         uri=callee.known_as or _target(callee),
-        next_hop=callee.flow if lacks_alias and _next_hop(callee, []) == callee.flow else "",
+        next_hop=callee.flow if lacks_alias and _next_hop(dialog, False) == callee.flow else "",
         socket=caller.socket,
         headers=_headers(dialog, method, False, routes, names) + headers,
         flow=callee.flow,
@@ -100,13 +100,17 @@ def _parameter_names(uri: str) -> list[str]:
     return [each.partition("=")[0] for each in parse_uri(uri).parameters.lower().split(";")]
 
 
-def _next_hop(party: Party, routes: list[str]) -> str:
+def _next_hop(dialog: Dialog, to_caller: bool) -> str:
+    party, routes = dialog.party(to_caller), dialog.route_set(to_caller)
     uri = routes[0] if routes else _target(party)
     if party.path is Path.FLOW:
         return party.flow
     if parse_uri(uri).host == party.source_address.lower():
-        # A connection may be one that only the other side can open.
-        return uri if party.source.startswith("udp:") else party.flow
+        # A connection may be one that only the other side can open. And until an ACK shows
+        # whether the callee is behind NAT, the port that has just answered is the safer one.
+        is_untried = not (to_caller or routes) and dialog.ack is not Ack.RECEIVED
+        is_direct = party.path is Path.ROUTE_SET or not is_untried
+        return uri if is_direct and party.source.startswith("udp:") else party.flow
     return uri if party.path is Path.ROUTE_SET or _is_public(uri) else party.flow
 
 

@@ -23,6 +23,7 @@ from rp_module.sip.uri import parse_uri
 Step = Callable[[], bool | None]  # True: it is not finished yet
 
 _MOST_STRAYS_PASSED = 64
+_MOST_STEPS_AHEAD = 128  # each request holds a socket
 _SECONDS_FOR_487 = 1.0  # without which no failure route runs
 _SECONDS_FOR_QUICK_487 = 0.1  # tm logs an error if our response races it
 
@@ -62,7 +63,7 @@ class OwnRequests:
         if dialog.own_routes or dialog.has_token:
             self._send(dialog, ["OPTIONS"], to_caller=False)
         else:  # the script hides the topology, and alone knows what the callee has been told
-            self._steps.append(self._as_from_caller(dialog, "OPTIONS", "").progress)
+            self._steps.append(self._started(self._as_from_caller(dialog, "OPTIONS", "")).progress)
 
     def hang_up(self, dialog: Dialog, reason: str, acknowledge: bool, to_caller: bool) -> None:
         """The script gets one BYE, as it does when the caller hangs up. The other goes past it."""
@@ -71,9 +72,11 @@ class OwnRequests:
             if to_caller:
                 self._send(dialog, ["BYE"], True, reason)
             return
+        bye = self._as_from_caller(dialog, "BYE", reason)
         if acknowledge:
             self._send(dialog, ["ACK"], to_caller=False)
-        bye = self._as_from_caller(dialog, "BYE", reason)
+        else:
+            self._started(bye)
         self._steps.append(partial(self._hand_in_bye, bye, dialog, reason, to_caller))
 
     def hang_up_unseen(self, dialog: Dialog, reason: str, acknowledge: bool) -> None:
@@ -90,7 +93,8 @@ class OwnRequests:
             if reply.headers or invite.has_failure_route:
                 line, _ = handed_in.announce(self._runtime, dialog.caller.source)
                 cancel = requests.cancel(dialog, invite, reply.headers + line)
-                self._steps.append(SelfRequest(cancel, self._listener(dialog)).progress)
+                handed = self._started(SelfRequest(cancel, self._listener(dialog)))
+                self._steps.append(handed.progress)
             tell_caller = partial(self._reply_to_caller, dialog, invite, reply)
             if self._runtime.whole_proxy:
                 self._steps.append(partial(self._host.after_cancel, tell_caller))
@@ -101,6 +105,12 @@ class OwnRequests:
     def note_passed(self, stray: Dialog) -> None:
         """The host could not keep this 2xx from the caller."""
         self._strays_passed.append(stray)
+
+    def _started(self, request: SelfRequest) -> SelfRequest:
+        """Sent before its turn, so that the waits for a busy server do not add up."""
+        if len(self._steps) < _MOST_STEPS_AHEAD:
+            request.start()
+        return request
 
     def _listener(self, dialog: Dialog) -> str:
         socket = dialog.caller.socket or dialog.callee.socket

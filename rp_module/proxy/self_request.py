@@ -14,7 +14,7 @@ from rp_module.sip.message import encode
 OWN_BRANCH = "z9hG4bKrp-"
 _USUAL_SECONDS = 0.003  # it is waited for this long; after that the timer's other work goes on
 _GLANCE_SECONDS = 0.0005
-_PATIENCE_SECONDS = 0.15
+_PATIENCE_SECONDS = 0.4  # a preemptor waits this long at most for its victim to be told
 # The server logs an error if a response finds its connection closed.
 _lingering: deque[socket.socket] = deque()
 _MOST_LINGERING = 32
@@ -65,6 +65,12 @@ class SelfRequest:
         self._connection: socket.socket | None = None
         self._deadline = 0.0
 
+    def start(self) -> None:
+        """Send it now, if that takes no wait."""
+        if self._listener.startswith("udp:"):
+            with suppress(OSError):
+                self._send(self._open())
+
     def progress(self) -> bool:
         """True until the server has relayed or answered it."""
         try:
@@ -79,24 +85,30 @@ class SelfRequest:
         return False
 
     def _is_pending(self) -> bool:
-        if self._connection is None:
-            self._deadline = time.monotonic() + _PATIENCE_SECONDS
-            self._connection = connect(self._listener)
-            self._connection.settimeout(_GLANCE_SECONDS)
+        connection = self._connection or self._open()
         pause = time.monotonic() + _USUAL_SECONDS
-        while time.monotonic() < pause:
+        while not self._is_relayed(False):
             with suppress(TimeoutError):
-                if self._unsent:
-                    # In steps: the handshake may fall to the very process that the timer is in.
-                    if isinstance(self._connection, ssl.SSLSocket):
-                        self._connection.do_handshake()
-                    self._connection.sendall(encode(self._unsent))
-                    self._unsent = ""
-                response = self._connection.recv(65535)
+                self._send(connection)
+                response = connection.recv(65535)
                 if not response.startswith(b"SIP/2.0 1"):
                     self.is_accepted = response.startswith(b"SIP/2.0 2") or self._is_relayed(True)
                     return False
-            if self._is_relayed(False):
-                self.is_accepted = True
-                return False
-        return time.monotonic() < self._deadline
+            if time.monotonic() >= pause:
+                return time.monotonic() < self._deadline
+        self.is_accepted = True
+        return False
+
+    def _open(self) -> socket.socket:
+        self._deadline = time.monotonic() + _PATIENCE_SECONDS
+        self._connection = connect(self._listener)
+        self._connection.settimeout(_GLANCE_SECONDS)
+        return self._connection
+
+    def _send(self, connection: socket.socket) -> None:
+        if self._unsent:
+            # In steps: the handshake may fall to the very process that the timer is in.
+            if isinstance(connection, ssl.SSLSocket):
+                connection.do_handshake()
+            connection.sendall(encode(self._unsent))
+            self._unsent = ""

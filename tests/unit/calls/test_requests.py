@@ -33,7 +33,7 @@ def acknowledged(dialog, uri, next_hop):
 @pytest.mark.parametrize(
     ("contact", "by_flow"),
     [
-        ("sip:b@8.8.8.2:5060", False),
+        ("sip:b@8.8.8.2:5060", True),
         ("sip:b@8.8.4.4", False),
         ("sip:b@pbx.example.com", False),
         ("sip:b@192.168.1.2", True),
@@ -41,7 +41,7 @@ def acknowledged(dialog, uri, next_hop):
         ("sip:b@browser.invalid", True),
     ],
 )
-def test_until_the_script_shows_the_way_a_contact_that_is_not_public_is_passed_over(
+def test_until_the_script_shows_the_way_a_contact_that_nat_could_hide_is_passed_over(
     contact, by_flow
 ):
     next_hop = as_received(answered(contact), "BYE", to_caller=False).next_hop
@@ -52,6 +52,8 @@ def test_the_ack_shows_the_way():
     aliased = acknowledged(answered("sip:b@8.8.8.2:5060"), "sip:b@8.8.8.2:5060", CALLEES_FLOW)
     assert as_received(aliased, "BYE", to_caller=False).next_hop == CALLEES_FLOW
     assert as_sent_by_caller(aliased, "BYE").next_hop == CALLEES_FLOW
+    plain = acknowledged(answered("sip:b@8.8.8.2"), "sip:b@8.8.8.2", "sip:b@8.8.8.2")
+    assert as_received(plain, "BYE", to_caller=False).next_hop == "sip:b@8.8.8.2"
     on_the_lan = acknowledged(answered("sip:b@10.0.0.5"), "sip:b@10.0.0.5", "sip:b@10.0.0.5")
     assert as_received(on_the_lan, "BYE", to_caller=False).next_hop == "sip:b@10.0.0.5"
     assert as_sent_by_caller(on_the_lan, "BYE").next_hop == ""
