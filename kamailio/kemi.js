@@ -11,6 +11,7 @@ function judgement(routed) {
 		outcome: KSR.pv.get("$avp(rp_outcome)"),
 		value: KSR.pv.get("$avp(rp_value)"),
 		rank: KSR.pv.geti("$avp(rp_rank)"),
+		dscp: KSR.pv.get("$avp(rp_dscp)"),
 		emergency: KSR.pv.geti("$avp(rp_emergency)") !== 0,
 		callback: KSR.pv.geti("$avp(rp_callback)") !== 0,
 		routed: routed

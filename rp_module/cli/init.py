@@ -7,7 +7,7 @@ import click
 
 from rp_module.shipped import SHIPPED
 
-PROFILES = ("esinet", "carrier", "mlpp")
+PROFILES = ("esinet", "carrier", "mlpp", "as-sip")
 
 
 @click.command()
@@ -17,7 +17,8 @@ PROFILES = ("esinet", "carrier", "mlpp")
     type=click.Choice(PROFILES),
     default="esinet",
     show_default=True,
-    help="esinet: emergency services; carrier: ETS and WPS queueing; mlpp: preemption.",
+    help="esinet: emergency services; carrier: ETS and WPS queueing; mlpp: preemption; "
+    "as-sip: preemption with the uc-000000 namespace.",
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def init(file: Path, profile: str, force: bool) -> None:

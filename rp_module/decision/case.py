@@ -67,9 +67,10 @@ class Case(Struct, frozen=True, kw_only=True):
     def dials_emergency(self) -> bool:
         return any(dialled.emergency for dialled in self.all_dialled)
 
-    @property
-    def access(self) -> AccessNumber | None:
-        return next((dialled.access for dialled in self.all_dialled if dialled.access), None)
+    def access(self, authorize: bool = False) -> AccessNumber | None:
+        """The number by which an initial request gains a value, or else asks for one."""
+        numbers = (dialled.access for dialled in self.all_dialled if self.initial)
+        return next((each for each in numbers if each and each.authorize == authorize), None)
 
     @property
     def initial(self) -> bool:

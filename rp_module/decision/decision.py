@@ -55,6 +55,7 @@ class Decision(NamedTuple):
     reasons: tuple[Reason, ...]
     drops_verstat: bool
     per_call: bool  # it has a value for this call's sake, which lasts only as long as its dialog
+    dscp: int | None  # the code point of its rank
 
     @property
     def protected(self) -> bool:

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from rp_module.policy.model import AccessNumber, Peer, Policy
-from rp_module.sip.uri import has_sos_user, is_sos_urn, parse_uri
+from rp_module.sip.uri import has_sos_user, is_sos_urn, parse_uri, with_number
 
 SOS = "urn:service:sos"
 EMERGENCY_METHODS = frozenset({"INVITE", "MESSAGE"})
@@ -69,7 +69,18 @@ class DialPlan:
             ),
             None,
         )
+        if access and emergency and (access.authorize or access.strip):
+            access = None  # 911 is not the precedence 91 before the number 1
         target = (number or uri.user) if uri.scheme else request_uri.lower()
         prefixes = (target[:length] for length in self._lengths)
         prefix = next((prefix for prefix in prefixes if prefix in self._route_prefixes), "")
         return Dialled(emergency, access, prefix)
+
+    def without_prefix(self, request_uri: str) -> str:
+        """Empty unless it has an access number's prefix that is to be taken off."""
+        access = self.classify(request_uri).access
+        if not (access and access.strip):
+            return ""
+        number = parse_uri(request_uri).number
+        rest = number.removeprefix(access.prefix)
+        return with_number(request_uri, rest) if rest not in ("", number) else ""

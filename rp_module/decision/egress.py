@@ -33,8 +33,20 @@ def is_verified(leaving: Collection[str], vouched: Collection[str]) -> bool:
     return bool(leaving) and all(value.lower() in vouched for value in leaving)
 
 
+def repeating(granted: Iterable[str], values: tuple[str, ...], policy: Policy) -> tuple[str, ...]:
+    """The values with a dialog's own among them, in place of any lower in their namespaces."""
+    levels = policy.levels
+    spellings = {spelling.lower(): spelling for spelling in values}
+    for level in filter(None, map(levels.get, granted)):
+        rival = next((each for each in spellings if namespace_of(each) == level.namespace), "")
+        if not rival or (rival in levels and levels[rival].rank < level.rank):
+            spellings.pop(rival, None)
+            spellings[level.value] = level.value
+    return tuple(spellings.values())
+
+
 def response_values(
-    marks: str, granted: Iterable[str], upstream: Peer | None, policy: Policy
+    marks: str, granted: Collection[str], upstream: Peer | None, policy: Policy
 ) -> tuple[str, ...] | None:
     """The values that a response keeps (RFC 4412 section 4.7.3); None if it stays as it is."""
     marking = parse_marking(marks, policy.namespaces)
@@ -44,5 +56,5 @@ def response_values(
         for value, spelling in marking.spellings.items()
         if value in allowed or value not in policy.levels
     )
-    kept = towards(upstream, kept)
+    kept = towards(upstream, repeating(granted, kept, policy) if policy.repeat_marks else kept)
     return None if not marking.malformed and kept == tuple(marking.spellings.values()) else kept

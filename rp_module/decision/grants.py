@@ -29,7 +29,7 @@ def allowed_values(case: Case, policy: Policy) -> set[str]:
     allowed = set(case.attestation.values)
     if case.dialog_values:
         allowed |= up_to(case.dialog_values, policy)
-    if case.initial and (access := case.access):
+    if access := case.access():
         allowed |= up_to([access.value], policy)
     for grant in grants_of(case):
         allowed |= grant.allow
@@ -47,7 +47,8 @@ def callers_own(case: Case) -> set[str]:
 def per_call_values(policy: Policy) -> set[str]:
     """The values that a call can gain by what it dials, as a callback, or by PASSporT."""
     marks = policy.emergency.value, policy.callbacks.value
-    values = up_to([*filter(None, marks), *(each.value for each in policy.access_numbers)], policy)
+    dialled = (each.value for each in policy.access_numbers if not each.authorize)
+    values = up_to([*filter(None, marks), *dialled], policy)
     for authority in policy.passport.authorities if policy.passport else ():
         values |= authority.allow
     for peer in policy.peers.all:

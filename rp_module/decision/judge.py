@@ -24,7 +24,9 @@ class Judge:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self._classify = DialPlan(policy).classify
+        self._dial_plan = DialPlan(policy)
+        self._classify = self._dial_plan.classify
+        self.strips = any(number.strip for number in policy.access_numbers)
         self._decisions: dict[Case, Decision] = {}
         self._users: dict[tuple[str | None, str, bool], UserFacts] = {}
         self._equivalents = EquivalentPeers(policy)
@@ -44,6 +46,13 @@ class Judge:
         """What an answer to OPTIONS lists in Accept-Resource-Priority."""
         peer = find_peer(request.sender, self.policy)
         return offered_values(self._case(request, peer), self.policy)
+
+    def strip_prefix(self, request: Request, uri: str) -> Request:
+        """The request as it is to be judged, given its Request-URI as that stands."""
+        if not (stripped := self._dial_plan.without_prefix(uri)):
+            return request
+        uris = (*request.rewritten_uris, stripped)
+        return request._replace(rewritten_uris=uris, stripped_uri=stripped)
 
     def is_emergency(self, *request_uris: str) -> bool:
         return any(self._classify(uri).emergency for uri in request_uris)
@@ -90,7 +99,8 @@ class Judge:
             user = self._look_up(verified_identities(request, peer), request.callback_mark)
             _remember(self._users, key, user, (believed or "") + request.sender.user)
         destinations = user.grant.destinations if user.grant else None
-        if destinations is not None and not destinations.matches(parse_uri(request.uri)):
+        called = request.stripped_uri or request.uri
+        if destinations is not None and not destinations.matches(parse_uri(called)):
             return user._replace(grant=None, ruled_out=True)
         return user
 

@@ -47,6 +47,7 @@ class Request(NamedTuple):
     verstat: bool = False  # it has Priority-Verstat
     hides_marks: bool = False
     rewritten_uris: tuple[str, ...] = ()  # what the script has since made of `uri`
+    stripped_uri: str = ""  # the last of those, if it is what is left without an access prefix
 
 
 def attest(tokens: Sequence["Verification"]) -> Attestation:

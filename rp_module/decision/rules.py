@@ -8,7 +8,7 @@ from rp_module.decision.decision import Decision, Outcome, Reason, Refusal
 from rp_module.decision.dialled import EMERGENCY_METHODS
 from rp_module.decision.grants import allowed_values, callers_own, grants_of, offered_values
 from rp_module.decision.routes import choose_route
-from rp_module.policy.model import UNMARKED_RANK, Level, Policy
+from rp_module.policy.model import UNMARKED_RANK, Level, Policy, at_rank
 from rp_module.sip.rvalue import namespace_of, parse_marking
 
 HIDDEN_MARKS = "its line ends or header names are ambiguous, so all its marks are removed"
@@ -51,6 +51,7 @@ class _Evaluation:
 
     def decision(self) -> Decision:
         case, policy = self.case, self.policy
+        self.ask_by_dialling()
         asked = _highest(self.understood())
         refusal = None
         try:
@@ -86,7 +87,7 @@ class _Evaluation:
             counted_as=asked if asked and (not level or asked.rank > level.rank) else level,
             emergency=self.emergency,
             callback=self.callback,
-            marked_by_dialling=self.emergency or bool(self.initial and case.access),
+            marked_by_dialling=self.emergency or bool(case.access()),
             drops_callback_mark=case.callback_mark and not self.callback,
             drops_asserted_identity=case.has_asserted and not may_forward_identity(case.peer),
             peer=case.peer,
@@ -94,6 +95,7 @@ class _Evaluation:
             reasons=tuple(self.reasons),
             drops_verstat=case.verstat and not may_assert(case.peer),
             per_call=self.initial and not callers_own(case).issuperset(granted_values),
+            dscp=at_rank(policy.dscp, rank),
         )
 
     def understood(self) -> list[Level]:
@@ -114,6 +116,17 @@ class _Evaluation:
         if case.callback_misspelt or not (case.user.is_psap or case.attestation.callback):
             return False
         return case.callee_called_emergency or not callbacks.require_recent_call
+
+    def ask_by_dialling(self) -> None:
+        if not (access := self.case.access(authorize=True)):
+            return
+        levels = self.policy.levels
+        for sent in self.in_namespace(namespace_of(access.value)):
+            if sent in levels and levels[sent].rank >= levels[access.value].rank:
+                return
+            del self.values[sent]
+        self.values[access.value] = access.value
+        self.note(f"its number asks for {access.value}", access.origin)
 
     def remove_malformed(self) -> None:
         faulty = bool(self.marking.malformed)
@@ -213,7 +226,7 @@ class _Evaluation:
 
     def insert(self) -> None:
         levels = self.policy.levels
-        if access := self.case.access:
+        if access := self.case.access():
             wanted = levels[access.value]
             for level in self.understood():
                 if level.namespace == wanted.namespace and level.rank < wanted.rank:

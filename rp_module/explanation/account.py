@@ -33,6 +33,7 @@ class Result(NamedTuple):
     identifiers: tuple[str, ...]  # those that it is given: call, incident, source
     verstat: str | None  # the Priority-Verstat that it is given
     stir_reasons: tuple[str, ...]  # the Reason values of its next response
+    dscp: int | None
 
 
 class Account(NamedTuple):
@@ -61,6 +62,7 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     takes_places = route and request.method == "INVITE"
     places = places_for(request, route, decision.peer, policy) if route and takes_places else ()
     leaving = towards(downstream, decision.values)
+    stripped = None if refusal else request.stripped_uri or None
     result = Result(
         outcome=decision.outcome,
         response=f"{refusal.code} {refusal.phrase}" if refusal else None,
@@ -69,13 +71,14 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
         emergency=decision.emergency,
         callback=decision.callback,
         asserted_identity_removed=decision.drops_asserted_identity and not refusal,
-        retarget=(route.retarget if route else None) or border.new_uri(trial),
+        retarget=(route.retarget if route else None) or border.new_uri(trial) or stripped,
         identifiers=border.identifiers(trial, policy),
         verstat=border.verstat(trial, policy, leaving),
         stir_reasons=border.stir_reasons(trial, policy),
         next_hops=route.to if route else (),
         pool=places[0].pool if places else None,
         pools=tuple(place.pool for place in places),
+        dscp=None if refusal else decision.dscp,
     )
     identities = identify(request, policy).identities
     user = policy.users.find(identities)
@@ -83,10 +86,13 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
         *_caller_steps(trial, [uri.identity for uri in identities], user, policy),
         *_token_steps(trial, policy),
         *_rule_steps(decision, user),
+        *([Reason(f"without its prefix it is {stripped}")] if stripped else []),
         *_route_steps(decision),
         *(step for place in places for step in _pool_steps(decision, place, policy)),
         *border.steps(trial, policy, leaving),
     ]
+    if result.dscp is not None:
+        steps.append(Reason(f"its rank has the code point {result.dscp}"))
     if downstream and downstream.egress and result.values != decision.values:
         leaves = ", ".join(result.values) or "nothing"
         steps.append(Reason(f"{leaves} goes to peer {downstream.name}", downstream.egress.origin))

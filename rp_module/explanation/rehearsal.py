@@ -52,7 +52,7 @@ class Rehearsal:
 
     def try_request(self, message: Message, sender: Sender, now: float) -> Trial:
         policy = self.policy
-        request = read_request(message, sender)
+        request = self._judge.strip_prefix(read_request(message, sender), message.uri)
         tokens = self._verify(message, request, now)
         request = request._replace(attestation=attest(tokens))
         if request.callback_mark and policy.callbacks.require_recent_call:

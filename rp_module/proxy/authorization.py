@@ -75,6 +75,8 @@ def authorize(
         by_script = bool(is_known) and not (may_defer or runtime.whole_proxy)
         _refuse(runtime, message, request, decision.refusal, by_script, reports)
         return None
+    if request.stripped_uri:
+        host.set_request_uri(request.stripped_uri)
     if reports or (decision.emergency and runtime.is_border):
         plan = _with_border_marks(runtime, plan, request, decision, bool(reports))
     plan = _apply(host, message, plan, decision, earlier)
@@ -93,6 +95,8 @@ def _read(
     if (uri := host.request_uri()) != message.uri and uri not in uris:
         uris += (uri,)
     request = read_request(message, believed_sender(host, message), rewritten_uris=uris)
+    if runtime.judge.strips and not (earlier and earlier.prefix_stripped):
+        request = runtime.judge.strip_prefix(request, uri)
     tokens: Verifications = {}
     if "identity" in message.fields and (request.marks or request.callback_mark):
         request, tokens = passports.verify(runtime, message, request)
@@ -137,6 +141,7 @@ def _plan(
         next_hops=route.to if route else (),
         upstream_peer=upstream_peer,
         rewritten_uris=request.rewritten_uris,
+        prefix_stripped=bool(request.stripped_uri),
         retarget=(route.retarget or "") if route else "",
     )
 
@@ -203,12 +208,14 @@ def _apply(
             rank=decision.rank,
             emergency=decision.emergency,
             callback=decision.callback,
+            dscp=decision.dscp,
         )
     )
     waited = earlier is not None and earlier.state is CallState.WAITING
     if earlier:
         marks = replace(plan.marks, values=decision.values, callback=waited and decision.callback)
-        plan = replace(plan, state=earlier.state, marks=marks)
+        stripped = plan.prefix_stripped or earlier.prefix_stripped
+        plan = replace(plan, state=earlier.state, marks=marks, prefix_stripped=stripped)
     else:
         remove_unbelieved(host, message, decision)
     if plan.marks.values is not None and "resource-priority" in message.fields and not waited:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rp_module.decision.dialled import emergency_numbers
 from rp_module.overload.filter_program import LONGEST_DIAL_PREFIX
-from rp_module.policy.model import UNMARKED_RANK, Policy, Route
+from rp_module.policy.model import UNMARKED_RANK, Policy, Route, at_rank
 
 _LONGEST_LIST = 2000  # characters; the cfg scans it for each request
 _LARGEST_LISTED_NETWORK = 256  # addresses; up to here a network goes into the hash table
@@ -23,6 +23,7 @@ class CfgSettings(NamedTuple):
     networks: Sequence[str]  # the peers'
     secret: str
     generation: int
+    repeats_marks: bool
     emergency_networks: Sequence[str]  # those of the peers with `emergency_only`
     emergency_by_tls: bool  # one of them is known by its certificate
     reasons: bool  # Python may have a Reason to add to any response, or to remove
@@ -59,13 +60,14 @@ def _takes_plain_requests(route: Route) -> bool:
 
 def cfg_settings_for(policy: Policy, secret: str) -> CfgSettings:
     defaults = policy.users.has_defaults or any(peer.grant.default for peer in policy.peers.all)
+    has_dscp = at_rank(policy.dscp, UNMARKED_RANK) is not None
     numbers = {entry.prefix for entry in policy.access_numbers}
     # Shorter prefixes only send more requests the long way, which gives the same result.
     while len(",".join(numbers)) > _LONGEST_LIST:
         length = max(map(len, numbers)) - 1
         numbers = {number[:length] for number in numbers}
     return CfgSettings(
-        plain=not defaults and not any(map(_takes_plain_requests, policy.routes)),
+        plain=not (defaults or has_dscp or any(map(_takes_plain_requests, policy.routes))),
         emergency_numbers=emergency_numbers(policy),
         access_prefixes=tuple(sorted(numbers)),
         defaults=defaults,
@@ -75,4 +77,5 @@ def cfg_settings_for(policy: Policy, secret: str) -> CfgSettings:
         emergency_networks=policy.peers.emergency_networks(),
         emergency_by_tls=policy.peers.has_named_emergency_peer(),
         reasons=bool(policy.passport and policy.passport.reasons),
+        repeats_marks=policy.repeat_marks and not policy.monitor,
     )

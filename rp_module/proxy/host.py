@@ -30,6 +30,7 @@ class Result(Struct, frozen=True, kw_only=True):
     rank: int = 0
     emergency: bool = False
     callback: bool = False
+    dscp: int | None = None
 
 
 class Host(Protocol):
@@ -99,6 +100,9 @@ class Host(Protocol):
 
     def redo_changes(self) -> None:
         """In a resumed route or a failure route: make again those that the host has forgotten."""
+
+    def set_request_uri(self, uri: str) -> None:
+        """The next hop stays as the script has set it."""
 
     def retarget(self, uri: str) -> None: ...
 

@@ -7,7 +7,7 @@ from rp_module.calls.call import Call
 from rp_module.calls.dialog import call_key_of
 from rp_module.calls.record import unpack
 from rp_module.calls.states import CallEvent, CallState
-from rp_module.decision.egress import towards
+from rp_module.decision.egress import repeating, towards
 from rp_module.decision.request import read_request
 from rp_module.proxy import accounting, call_store, handed_in, marks, route_sets
 from rp_module.proxy.credentials import believed_sender
@@ -37,7 +37,9 @@ def handle(runtime: Runtime, message: Message) -> Next:
         return Next.STOP
     if handed_in.FIELD in message.fields and handed_in.relay(runtime, message):
         return Next.STOP
-    if (method == "INVITE" or marks.has_marks(message)) and not _authorize(runtime, message):
+    repeats = runtime.policy.repeat_marks and method != "CANCEL"  # tm writes a CANCEL itself
+    is_judged = method == "INVITE" or repeats or marks.has_marks(message)
+    if is_judged and not _authorize(runtime, message):
         return _refuse(runtime, message)
     if method == "NOTIFY" and (token := read_token(runtime.secret, message)):
         # A NOTIFY may be what gives the subscriber its route set (RFC 6665 section 4.3).
@@ -83,6 +85,8 @@ def _authorize(runtime: Runtime, message: Message) -> bool:
         accounting.log_decision(runtime, message, request, decision)
     if not runtime.policy.monitor:
         values = decision.values
+        if runtime.policy.repeat_marks:
+            values = repeating(request.dialog_values or (), values, runtime.policy)
         if values and runtime.egress_peers:
             values = towards(marks.peer_behind(host.next_hop(), runtime.policy), values)
         if decision.rewrites or values != decision.values:

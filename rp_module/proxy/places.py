@@ -20,7 +20,7 @@ def places_for(
         pool = policy.pools[name]
         party, capacity = "", None
         if pool.per == "callee":
-            party = _name_of(parse_uri(route.retarget or request.uri))
+            party = _name_of(parse_uri(route.retarget or request.stripped_uri or request.uri))
         elif pool.per == "caller":
             party, capacity = _caller(request, peer, policy)
         elif pool.per == "peer":

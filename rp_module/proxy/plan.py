@@ -60,6 +60,7 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     upstream_peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     rewritten_uris: tuple[str, ...] = ()  # the Request-URIs it was judged by, but for the first
     retarget: str = ""  # the Request-URI that the policy has given it
+    prefix_stripped: bool = False  # of an access number, which happens only once
     missing_certificate: str = ""  # the URL of one without which it cannot be judged
     refusal_deferred: bool = False  # the script may yet make an emergency number of its number
     refusal: Reply | None = None  # what the caller is to get once the failure route has run

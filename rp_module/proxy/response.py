@@ -27,7 +27,7 @@ def handle(runtime: Runtime, response: Message) -> Next:
         accounting.log_hidden_marks(runtime, response)
         if not (monitor or marks.erase_hidden_marks(runtime.host, response)):
             return Next.STOP
-    if marks.has_marks(response) and not monitor:
+    if (marks.has_marks(response) or runtime.policy.repeat_marks) and not monitor:
         _authorize(runtime, response)
     if runtime.reports_passports:
         passport_reports.edit_response(runtime, response)
@@ -50,7 +50,7 @@ def _authorize(runtime: Runtime, response: Message) -> None:
     """It keeps no more than its request was granted, and what its sender may assert."""
     host, policy = runtime.host, runtime.policy
     marks.remove_unbelieved_from_response(host, response, find_peer(host.sender(), policy))
-    if "resource-priority" not in response.fields:
+    if "resource-priority" not in response.fields and not policy.repeat_marks:
         return
     record = runtime.transactions.get(transaction_key(response, 1))
     if record is None:

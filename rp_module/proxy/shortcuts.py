@@ -79,13 +79,14 @@ class Shortcuts:
             return None
         if (route and route.acts) or (marks and not decision.granted) or not marks.isascii():
             return None
-        return decision
+        return decision if marks or decision.dscp is None else None
 
 
 def _allows_shortcuts(policy: Policy) -> bool:
     """Whether no user, number, method or next hop can change such a decision."""
     return not (
         policy.monitor
+        or policy.repeat_marks  # which needs each request's grant in the table of transactions
         or policy.users.has_defaults
         or (policy.passport and policy.passport.sign)
         or any(peer.egress for peer in policy.peers.all)

@@ -80,6 +80,13 @@ def parse_uri(text: str) -> Uri:
     )
 
 
+def with_number(text: str, number: str) -> str:
+    """A SIP or tel URI that has a number, with this one in its place."""
+    scheme, _, rest = text.partition(":")
+    after = re.sub("^[^;:@]*", "", rest)
+    return f"{scheme}:{number.replace('#', '%23')}{after}"
+
+
 def is_sos_urn(text: str) -> bool:
     return _SOS_URN.fullmatch(text) is not None
 

@@ -34,6 +34,7 @@ class Judgement(NamedTuple):
     emergency: bool
     callback: bool
     routed: bool  # the policy has chosen the destination: relay it
+    dscp: int | None  # the code point of its rank
 
 
 def callbacks(settings: Settings) -> Callbacks:
@@ -115,4 +116,5 @@ def _judgement(routed: bool) -> Judgement:
         emergency=bool(KSR.pv.geti("$avp(rp_emergency)")),
         callback=bool(KSR.pv.geti("$avp(rp_callback)")),
         routed=routed,
+        dscp=None if (dscp := KSR.pv.get("$avp(rp_dscp)")) is None else int(dscp),
     )

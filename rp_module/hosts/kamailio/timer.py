@@ -96,6 +96,7 @@ class KamailioTimer:
         KSR.pv.seti("$shv(rp_emergency_network_lists)", lists)
         KSR.pv.seti("$shv(rp_emergency_by_tls)", int(settings.emergency_by_tls))
         KSR.pv.seti("$shv(rp_reasons)", int(settings.reasons))
+        KSR.pv.seti("$shv(rp_repeats_marks)", int(settings.repeats_marks))
         KSR.pv.seti("$shv(rp_plain)", int(settings.plain))
         # Once there is a generation, the cfg relies on all of the above.
         KSR.pv.seti("$shv(rp_generation)", settings.generation)

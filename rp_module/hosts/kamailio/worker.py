@@ -114,8 +114,11 @@ class KamailioWorker:
             suspension.restore_socket()
             edits.repeat()
 
-    def retarget(self, uri: str) -> None:
+    def set_request_uri(self, uri: str) -> None:
         KSR.pv.sets("$ru", uri)
+
+    def retarget(self, uri: str) -> None:
+        self.set_request_uri(uri)
         self.set_next_hop(None)
 
     def readdress(self, uri: str) -> None:
@@ -143,6 +146,8 @@ class KamailioWorker:
             KSR.pv.seti("$avp(rp_emergency)", 1)
         if result.callback:
             KSR.pv.seti("$avp(rp_callback)", 1)
+        if result.dscp is not None:
+            KSR.pv.seti("$avp(rp_dscp)", result.dscp)
 
     def add_shortcut(self, shortcut: Shortcut) -> None:
         generation, address, marks, asserted, decision = shortcut
@@ -150,6 +155,7 @@ class KamailioWorker:
         entry = "-"
         if decision.level:
             entry = f"{decision.rank}:{decision.level.value}:{grant_text(decision.granted, False)}"
+            entry += "" if decision.dscp is None else f":{decision.dscp}"
         KSR.htable.sht_sets("rp_shortcuts", key, entry)
 
     def answered_request(self) -> tuple[str, str] | None:

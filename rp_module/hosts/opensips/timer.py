@@ -99,6 +99,7 @@ class OpensipsTimer:
         write("$shv(rp_longest_prefixed)", str(settings.longest_prefixed))
         self._set_access_prefixes(settings.access_prefixes)
         write("$shv(rp_has_defaults)", str(int(settings.defaults)))
+        write("$shv(rp_repeats_marks)", str(int(settings.repeats_marks)))
         write("$shv(rp_plain)", str(int(settings.plain)))
         self._write_networks("rp_", settings.networks)
         self._write_networks("rp_emergency_", settings.emergency_networks)

@@ -38,6 +38,7 @@ class Deferred(IntEnum):
     SUSPEND = 512
     RELAY = 1024
     AFTER_RELAY = 2048
+    SET_DSCP = 4096
 
 
 class NoTransaction(BaseException):
@@ -191,8 +192,11 @@ class OpensipsWorker:
     def redo_changes(self) -> None:
         pass  # tm keeps those of a resumed route
 
-    def retarget(self, uri: str) -> None:
+    def set_request_uri(self, uri: str) -> None:
         self.script.rewrite_ruri(uri)
+
+    def retarget(self, uri: str) -> None:
+        self.set_request_uri(uri)
         self.set_next_hop(None)
 
     def readdress(self, uri: str) -> None:
@@ -223,6 +227,9 @@ class OpensipsWorker:
             write("$avp(rp_emergency)", "1")
         if result.callback:
             write("$avp(rp_callback)", "1")
+        if result.dscp is not None:
+            write("$var(rp_dscp)", str(result.dscp))
+            self._deferred |= Deferred.SET_DSCP
 
     def store_plan(self, plan: str) -> None:
         # An AVP is a stack, and reading it gives the newest.

@@ -7,6 +7,7 @@ import yaml
 
 from rp_module.shipped import SHIPPED
 from tests.live.messages import sdp
+from tests.live.phones import values
 from tests.live.servers import rpctl
 
 EMERGENCIES = ("sip:911@example.com", "urn:service:sos")
@@ -65,6 +66,34 @@ def test_carrier_sends_911_on_at_once_past_full_trunks_and_their_queue(start_pro
         proxy.connect(phone, uri=uri)
     assert 182 not in [message.status for message in phone.heard]
     proxy.settles(122, 1)
+
+
+def test_carrier_limits_each_customer_but_not_its_911_and_knows_gets_in_each_form(start_proxy):
+    policy, addresses = on_loopback("carrier")
+    proxy = start_proxy(policy)
+    core, ann = proxy.phone(addresses["mobile-core"]), "P-Asserted-Identity: <tel:+13035550101>"
+    for number in ("+17106274387", "1-710-627-4387", "7106274387", "7105550"):
+        _, callee = proxy.connect(core, None, ann, uri=f"sip:{number}@example.com")
+        assert values(callee.invite) == ([] if number == "7105550" else ["ets.0"])
+    core.send(None, ann).response(486)
+    for _ in range(3):
+        proxy.connect(core, None, ann, uri=EMERGENCIES[0])
+    for number in range(5):
+        proxy.connect(core, None, f"P-Asserted-Identity: <sip:{number}@customer.example>")
+
+
+def test_as_sip_holds_each_direction_to_its_budget_and_both_to_the_total(start_proxy):
+    policy, addresses = on_loopback("as-sip")
+    proxy = start_proxy(policy, subscribers=["commander@example.org"])
+    backbone, local = proxy.phone(addresses["backbone"]), proxy.phone()
+    fill(proxy, backbone, 16)
+    victim, _ = fill(proxy, local, 8)[-1]
+    chief = local.send(uri="sip:*915550100@example.org", caller="sip:commander@example.org")
+    callee = proxy.callee.incoming(chief.log_in("commander"))
+    assert (callee.request.uri, callee.values) == ("sip:5550100@example.org", ["uc-000000.6"])
+    assert victim.expect("BYE").first("reason") == 'preemption;cause=5;text="Network Preemption"'
+    proxy.connect(backbone, uri=EMERGENCIES[0])
+    assert [proxy.pool(name)["units"] for name in ("inbound", "outbound", "total")] == [17, 8, 25]
 
 
 @pytest.mark.parametrize("uri", EMERGENCIES)
