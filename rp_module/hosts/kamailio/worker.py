@@ -76,7 +76,8 @@ class KamailioWorker:
         if source:
             KSR.pv.sets("$avp(_rp_source)", KSR.kx.get_srcaddr_sock())
         if source := source or read(KSR.pv.get, "$avp(_rp_source)"):
-            KSR.corex.set_source_address(source)
+            # It ignores the transport, but cannot parse ws or wss.
+            KSR.corex.set_source_address(f"udp:{source.partition(':')[2]}")
 
     def next_hop(self) -> str:
         return read(KSR.kx.get_nhuri)
