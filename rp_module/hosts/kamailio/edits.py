@@ -12,6 +12,7 @@ import KSR
 from rp_module.hosts.c_locale import c_locale
 from rp_module.hosts.kamailio.differences import Edit, differences
 from rp_module.hosts.kamailio.ksr import log_muted, read
+from rp_module.proxy.guard import NOTHING_TO_DO
 from rp_module.sip.message import Message
 
 
@@ -104,5 +105,7 @@ def _noted() -> list[Edit]:
 
 
 def _store(edits: list[Edit]) -> None:
+    if KSR.pv.get("$avp(_rp_plan)") is None:  # without which the cfg calls Python no more
+        KSR.pv.sets("$avp(_rp_plan)", NOTHING_TO_DO)
     KSR.pv.sets("$avp(_rp_edits)", json.dumps(edits))
     KSR.pv.seti("$avp(_rp_edits_attempt)", _attempt())

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.live.deployments.battery import Battery, stays_removed_after_the_queue
-from tests.live.deployments.deployment import Deployment
+from tests.live.deployments.deployment import OUTSIDE_THE_POOL, Deployment
 from tests.live.deployments.test_dispatcher import fail
 from tests.live.deployments.test_rtpengine import Relayed
 
@@ -48,3 +48,10 @@ class TestAsyncWithMediaAndFailover(Battery):
         site.reload(unauthorized="downgrade")
         invites = stays_removed_after_the_queue(site, "ets.0, esnet.4")
         assert [invite.fields["x-carrier"] for invite in invites] == [["cheapest"]] * 2
+
+    def test_nor_does_a_strangers_mark_outside_the_pool(self, site):
+        identity = "P-Asserted-Identity: <sip:chief@example.com>"
+        call = site.connect("dsn.flash", identity, number=OUTSIDE_THE_POOL, phone=site.stranger)
+        assert not {"resource-priority", "p-asserted-identity"} & set(
+            call.callee.invite.message.fields
+        )
