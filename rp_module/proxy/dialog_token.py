@@ -57,7 +57,7 @@ def read_token(secret: str, request: Message) -> Token | None:
 
 def routes_of(request: Message) -> str:
     """A strict router puts the first route into the Request-URI (RFC 3261 section 16.4)."""
-    return f"{request.uri},{request.joined('route')}".lower()
+    return ",".join((*request.start_line[1:2], request.joined("route"))).lower()
 
 
 def find_token(secret: str, call_id: str, routes: str) -> Token | None:
