@@ -184,6 +184,9 @@ class TimerHost(OverloadHost, Protocol):
 
     def send(self, request: LocalRequest) -> None: ...
 
+    def is_sending_ack(self) -> bool:
+        """Whether an ACK that was given to `send` may not have left yet."""
+
     def answer(
         self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
     ) -> None:

@@ -75,6 +75,7 @@ class OwnRequests:
         bye = self._as_from_caller(dialog, "BYE", reason)
         if acknowledge:
             self._send(dialog, ["ACK"], to_caller=False)
+            self._steps.append(self._host.is_sending_ack)  # or the BYE would overtake it
         else:
             self._started(bye)
         self._steps.append(partial(self._hand_in_bye, bye, dialog, reason, to_caller))

@@ -63,6 +63,9 @@ class KamailioTimer:
         _set_hex("$var(rp_headers_hex)", headers)
         KSR.route("_RP_SEND")
 
+    def is_sending_ack(self) -> bool:
+        return False
+
     def answer(
         self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
     ) -> None:

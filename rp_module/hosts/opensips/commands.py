@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import time
 from enum import IntEnum
 
@@ -30,8 +31,8 @@ class Commands:
     def any_waiting(self) -> bool:
         return bool(self._waiting)
 
-    def any_due(self) -> bool:
-        return bool(self._waiting) and self._waiting[0][0] <= time.monotonic()
+    def any_due(self, by: float = math.inf) -> bool:
+        return bool(self._waiting) and self._waiting[0][0] <= min(by, time.monotonic())
 
     def hand_over(self, script: Script) -> Command:
         _, _, command, arguments = heapq.heappop(self._waiting)

@@ -59,6 +59,10 @@ class OpensipsTimer:
         }
         self.commands.add(due, Command.SEND, arguments)
 
+    def is_sending_ack(self) -> bool:
+        is_fresh = time.monotonic() < self._acknowledged + _HEAD_START
+        return is_fresh or self.commands.any_due(by=self._acknowledged)
+
     def answer(
         self, handle: str, code: int, phrase: str, headers: str, muted: bool = False
     ) -> None:

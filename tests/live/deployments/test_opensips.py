@@ -14,6 +14,7 @@ from tests.live.deployments.test_nat import Rewritten
 from tests.live.deployments.test_neighbours import DOWNSTREAM, recorded
 from tests.live.deployments.test_rtpengine import Relayed
 from tests.live.deployments.test_topology_hiding import Hidden
+from tests.live.deployments.timeouts import Timeouts
 from tests.live.phones import values
 
 pytestmark = pytest.mark.opensips
@@ -158,7 +159,7 @@ class TestAcc(Battery):
     deployment = Recorded
 
 
-class TestDialog(DialogBattery):
+class TestDialog(DialogBattery, Timeouts):
     deployment = Followed
 
     def test_the_dialog_module_pings_both_ends(self, site):

@@ -15,6 +15,7 @@ class Timeouts:
         call.callee.reply("200 OK")
         call.caller.gets("BYE")
         call.callee.gets("BYE")
+        assert [request.method for request in call.callee.requests] == ["ACK", "BYE"]
 
     def test_it_lasts_for_too_long(self, site):
         site.reload(max_duration="1s")
