@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from rp_module.calls.dialog import Ack, Dialog
 from rp_module.calls.record import pack, unpack
+from rp_module.calls.requests import as_received, as_sent_by_caller
 from rp_module.decision.dialled import DialPlan
 from rp_module.proxy.dialog_token import read_token
 from rp_module.proxy.transactions import transaction_key
@@ -130,7 +131,9 @@ def _read_message(text):
         invited = Dialog.of_invite(message, flow, "1:2")
         dialog = unpack(pack(invited.answered_by(message, flow, 0, Ack.AWAITED)))
         assert len(dialog.invites) == 1
-        for bye in (dialog.request("BYE", to_caller=True), dialog.request("BYE", to_caller=False)):
+        dialog = dialog.routed(message, False, message.uri, message.uri)
+        byes = [as_received(dialog, "BYE", to_caller) for to_caller in (True, False)]
+        for bye in (*byes, as_sent_by_caller(dialog, "BYE")):
             assert bye.headers.endswith(" BYE\r\n")
     return message
 
