@@ -37,6 +37,7 @@ class Host(Protocol):
     """A server's process with a message in hand."""
 
     may_mask_call_ids: bool  # in a way that the proxy's own requests do not follow
+    ends_cancelled_suspensions: bool  # by itself, and without running the failure route
 
     def log(self, severity: Severity, line: str) -> None: ...
 

@@ -9,7 +9,7 @@ from rp_module.calls.record import unpack
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import repeating, towards
 from rp_module.decision.request import read_request
-from rp_module.proxy import accounting, call_store, handed_in, marks, route_sets
+from rp_module.proxy import accounting, call_store, handed_in, marks, route_sets, suspension
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.dialog_token import Token, read_token, routes_of
 from rp_module.proxy.guard import entry_point
@@ -57,16 +57,23 @@ def handle(runtime: Runtime, message: Message) -> Next:
 def _cancel_in_queue(runtime: Runtime, cancel: Message) -> bool:
     """True if it has been answered, and the timer is to end the INVITE."""
     session = runtime.ledger.get(call_key_of(cancel))
-    if not (session and session.state is CallState.WAITING and session.handle):
-        return False
     # tm would end a suspended request without running its failure route.
-    by_timer = (
-        call_store.end_invite(runtime, cancel, CallEvent.FAILURE)
-        and any(invite.has_failure_route for invite in unpack(session.claim.data).invites)
-        and runtime.timer_queue.post(CallEvent.CANCELLED, session.handle)
+    if not (
+        session
+        and session.state is CallState.WAITING
+        and session.handle
+        and call_store.end_invite(runtime, cancel, CallEvent.FAILURE)
+    ):
+        suspension.await_resumption(runtime, cancel)
+        return False
+    invites = unpack(session.claim.data).invites
+    by_timer = any(invite.has_failure_route for invite in invites) and runtime.timer_queue.post(
+        CallEvent.CANCELLED, session.handle
     )
     if by_timer:
         runtime.host.reply(200, "OK", "", stateful=True)
+    else:
+        suspension.note_resumed(runtime, cancel)  # the timer will not see it again
     return by_timer
 
 

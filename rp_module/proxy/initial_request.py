@@ -2,7 +2,7 @@
 
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.decision.request import read_request
-from rp_module.proxy import admission, ingress
+from rp_module.proxy import admission, ingress, suspension
 from rp_module.proxy.authorization import authorize
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.guard import NOTHING_TO_DO, entry_point, is_emergency_call
@@ -90,7 +90,10 @@ def _resume(runtime: Runtime, message: Message, event: CallEvent, full_pool: str
     runtime.host.redo_changes()
     if Action.JUDGE in TRANSITIONS[CallState.WAITING][event].actions:
         return _enforce(runtime, message, earlier=plan)
-    return admission.act(runtime, message, plan, CallState.WAITING, event, full_pool)
+    try:
+        return admission.act(runtime, message, plan, CallState.WAITING, event, full_pool)
+    finally:
+        suspension.note_resumed(runtime, message)
 
 
 def _enforce(runtime: Runtime, message: Message, earlier: Plan | None = None) -> Next:

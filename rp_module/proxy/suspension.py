@@ -1,5 +1,7 @@
 """Suspends a request until the timer resumes it: for a place, or for a certificate."""
 
+import time
+
 from msgspec.structs import replace
 
 from rp_module.admission.ledger import Admission, Claim
@@ -8,10 +10,13 @@ from rp_module.proxy import accounting, call_store, passport_reports, relay, rou
 from rp_module.proxy.plan import Plan, dump_plan
 from rp_module.proxy.replies import TERMINATED
 from rp_module.proxy.runtime import Runtime
+from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
 
 NEEDS_DNS = "~"  # before the handle of a request that the timer must not relay itself
 _CERTIFICATE_SECONDS = 10.0  # our own limit ends the wait first; the host's is the safety net
+_RESUMPTION_SECONDS = 0.25  # the longest that a CANCEL holds up its worker
+_GLANCE_SECONDS = 0.001
 
 
 def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim) -> None:
@@ -28,6 +33,8 @@ def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim)
         except Exception as error:
             runtime.fail("admission", error)
         suspended = runtime.host.suspend(handle, seconds, queued=admission is Admission.QUEUE)
+        if suspended:
+            _note(runtime, message, CallState.WAITING)
     if plan.marks.reports and admission is Admission.QUEUE:
         passport_reports.note_sent(runtime, message)
     if admission is None:
@@ -43,6 +50,28 @@ def wait_for_certificate(runtime: Runtime, message: Message, plan: Plan) -> None
         details = _for_the_timer(runtime, plan, handle), plan.missing_certificate
         if runtime.host.suspend(handle, _CERTIFICATE_SECONDS, queued=False):
             runtime.timer_queue.post(CallEvent.CERTIFICATE_MISSING, *details)
+
+
+def note_resumed(runtime: Runtime, invite: Message) -> None:
+    _note(runtime, invite, CallState.RINGING)
+
+
+def await_resumption(runtime: Runtime, cancel: Message) -> None:
+    """Lets the timer finish with an INVITE whose wait has just ended, so that it has a branch."""
+    key, deadline = _key(cancel), time.monotonic() + _RESUMPTION_SECONDS
+    while (record := runtime.transactions.get(key)) and record.state is CallState.WAITING:
+        if time.monotonic() >= deadline:
+            note_resumed(runtime, cancel)
+        time.sleep(_GLANCE_SECONDS)
+
+
+def _note(runtime: Runtime, request: Message, state: CallState) -> None:
+    if runtime.host.ends_cancelled_suspensions:
+        runtime.transactions.put(_key(request), TransactionRecord(state=state))
+
+
+def _key(request: Message) -> int:
+    return transaction_key(request, method="SUSPENDED")
 
 
 def _prepare(runtime: Runtime, message: Message, plan: Plan) -> str | None:

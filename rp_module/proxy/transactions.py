@@ -28,16 +28,23 @@ class TransactionRecord(NamedTuple):
     peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     pool: str = ""  # in which it took a place
     # FAILED after its failure; ENDED if it rang too long; WAITING for one that the timer hands in,
-    # and ARRIVED while that one is being relayed.
+    # and ARRIVED while that one is being relayed. A suspended INVITE has a second record, which is
+    # WAITING until it has been resumed.
     state: CallState = CallState.RINGING
 
 
-def transaction_key(message: Message, via_depth: int = 0) -> int:
-    """A response has our Via on top, so its request's is at depth 1."""
+def transaction_key(message: Message, via_depth: int = 0, method: str = "") -> int:
+    """A response has our Via on top, so its request's is at depth 1.
+
+    With a `method` in place of their own, an INVITE and its CANCEL have the same key.
+    """
     branches = _BRANCH.findall(message.joined("via"))
     branch = branches[via_depth] if len(branches) > via_depth else ""
+    cseq = message.first("cseq").split()
+    if method:
+        cseq[1:] = [method]
     # The seed of `hash` is secret and, since the workers are forks, the same in all of them.
-    return hash((branch, message.first("call-id"), *message.first("cseq").split()))
+    return hash((branch, message.first("call-id"), *cseq))
 
 
 def invite_key(dialog: Dialog, invite: Invite) -> int:

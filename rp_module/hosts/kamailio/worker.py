@@ -22,6 +22,8 @@ def _has_foreign_branch_route() -> bool:
 class KamailioWorker:
     """Kamailio as a `Host`, with the shortcuts of its cfg's fast path."""
 
+    ends_cancelled_suspensions = True
+
     def __init__(self) -> None:
         self.may_mask_call_ids = KSR.kx.ifdef("MOD_topos")
         self.can_challenge = False

@@ -52,6 +52,7 @@ class OpensipsWorker:
     """OpenSIPS as a `Host`."""
 
     may_mask_call_ids = False
+    ends_cancelled_suspensions = False
     script: Script
 
     def __init__(self) -> None:
