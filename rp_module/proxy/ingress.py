@@ -1,6 +1,7 @@
 """What the border of an emergency services network does to an entering call (NENA i3)."""
 
 import hmac
+from urllib.parse import quote
 
 from rp_module.decision.caller import find_peer
 from rp_module.decision.dialled import SOS, is_emergency_by_peer
@@ -36,11 +37,10 @@ def write_identifiers(runtime: Runtime, message: Message, domain: str) -> None:
     host = runtime.host
     for line, others in lines_with_a_source(message).items():
         # A sender could otherwise have its calls blamed on another source.
-        rest = " ".join(", ".join(others).split())
-        if rest.isprintable():
-            host.remove_header_line("Call-Info", line)
-            if rest:
-                host.add_header("Call-Info", rest)
+        host.remove_header_line("Call-Info", line)
+        if rest := " ".join(", ".join(others).split()):
+            escaped = (each if each.isprintable() else quote(encode(each)) for each in rest)
+            host.add_header("Call-Info", "".join(escaped))
     # Derived and not drawn, so that every copy and every attempt has the same ones.
     sender, tag = host.sender().address, address_tag(message.first("from"))
     request = f"{sender}\n{message.first('call-id')}\n{tag}\n{message.cseq}"

@@ -97,6 +97,15 @@ def test_call_and_incident_identifiers_are_kept_but_not_a_source(proxy):
         assert all(re.fullmatch(*pair) for pair in zip(added, ours, strict=True))
 
 
+def test_an_unprintable_neighbour_does_not_save_a_source_and_is_not_lost(proxy):
+    source = "<blameless1@bcf.example.net>;purpose=emergency-source"
+    for odd, escaped in (("\x7f", "%7F"), ("\u200b", "%E2%80%8B"), ("\udce9", "%E9")):
+        line = f"Call-Info: {source}, <https://example.com/{odd}>;purpose=info"
+        kept, *ours = call_info(proxy.passes(proxy.phone(CARRIER).send(None, line, uri=SOS)))
+        assert kept == f"<https://example.com/{escaped}>;purpose=info"
+        assert all(re.fullmatch(*pair) for pair in zip(FORMS, ours, strict=True))
+
+
 @pytest.mark.parametrize("queued", [False, True], ids=["at once", "queued"])
 def test_all_stays_the_same_through_retransmission_queueing_and_failover(proxy, hops, queued):
     phone, uri = proxy.phone(CARRIER), "sip:5550100@example.com"
