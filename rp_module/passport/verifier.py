@@ -5,6 +5,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from rp_module.passport import es256
+from rp_module.passport.chain import trust_anchors
 from rp_module.passport.credentials import CertificatePendingError, CertificateSource, Credentials
 from rp_module.passport.failures import FAILURES, PassportError, quoted
 from rp_module.passport.identity import (
@@ -57,6 +58,11 @@ class Verifier:
         self._crls = crls
         self._freshness = passport.freshness
         self._credentials = Credentials(passport.authorities, certificates)
+        # By root, so that an authority without a list cannot undo another's revocation.
+        self._revokers: dict[bytes, list[Authority]] = {}
+        for authority in passport.authorities:
+            for root in trust_anchors(authority.ca) if authority.crls else ():
+                self._revokers.setdefault(root.der, []).append(authority)
 
     def verify(self, identity_header: str, call: Call, now: float) -> Verification:
         """Whatever the header holds, the answer is a Verification. Replays are not detected."""
@@ -94,8 +100,8 @@ class Verifier:
         for authority in self._credentials.authorities_for(token.x5u):
             try:
                 credential = self._credentials.credential(authority, token.x5u, now)
-                if authority.crls:
-                    check_path(credential.path, authority, self._crls, now)
+                for revoker in {authority, *self._revokers.get(credential.path[-1].der, ())}:
+                    check_path(credential.path, revoker, self._crls, now)
                 _check_allowed(token, authority)
                 if credential.constraints is not None:
                     credential.constraints.check(token.claims)

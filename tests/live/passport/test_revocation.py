@@ -69,3 +69,18 @@ def test_a_file_revokes_from_the_first_call_and_is_read_again(start_proxy, tmp_p
     assert granted(proxy, "ets.0", token("ets.0")) == []
     file.write_bytes(crl(PA))
     until(lambda: granted(proxy, "ets.0", token("ets.0")))
+
+
+def test_a_second_authority_with_the_same_root_does_not_undo_a_revocation(start_proxy, tmp_path):
+    file = tmp_path / "sti.crl"
+    file.write_bytes(crl(PA, SIGNER))
+    keys = json.loads(with_crl(tmp_path, file=str(file)))
+    [listed] = keys["passport"]["authorities"]
+    unlisted = {key: value for key, value in listed.items() if key != "crl"}
+    keys["passport"]["authorities"] = [unlisted, listed]
+    proxy = start_proxy(json.dumps(keys))
+    assert granted(proxy, "ets.0", token("ets.0")) == []
+    (tmp_path / "other.pem").write_bytes(make_ca("Other").chain_pem)
+    listed["ca"] = str(tmp_path / "other.pem")
+    assert proxy.reload(json.dumps(keys)).returncode == 0
+    assert granted(proxy, "ets.0", token("ets.0")) == ["ets.0"]
