@@ -12,12 +12,10 @@ from rp_module.decision.dialled import emergency_numbers
 from rp_module.decision.routes import emergency_next_hop
 from rp_module.hosts.startup import Settings
 from rp_module.policy.model import Policy
-from rp_module.shipped import SHIPPED
+from rp_module.shipped import INCLUDE, OPENSIPS_ROUTES, SHIPPED
 
-INCLUDE = "resource-priority.cfg"
 SCRIPT = "resource_priority.py"
 _PREAMBLE = Path(__file__).with_name("script_preamble.py.in")  # finds this installation
-OPENSIPS_ROUTES = "rp-routes.cfg"  # all of its include but the loadmodule lines
 _SHARED_VARIABLES = {"kamailio": "pv", "opensips": "cfgutils"}  # the module that has them
 
 # For a KEMI script in another language: by suffix, the comment sign and what loads our calls.

@@ -8,9 +8,8 @@ from pathlib import Path
 import click
 
 from rp_module.cli.addresses import Endpoint
-from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.machine import check_readable, check_state_dir
-from rp_module.cli.drop_in import INCLUDE, include_text, write_kemi_loaders, write_script
+from rp_module.cli.drop_in import include_text, write_kemi_loaders, write_script
 from rp_module.cli.options import (
     ANY_PATH,
     host_option,
@@ -18,10 +17,12 @@ from rp_module.cli.options import (
     policy_option,
     state_dir_option,
 )
+from rp_module.hosts.cfg import Cfg
 from rp_module.hosts.startup import Settings
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_draft
 from rp_module.policy.model import Policy
+from rp_module.shipped import INCLUDE
 
 
 @click.command()

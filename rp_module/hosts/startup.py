@@ -1,11 +1,13 @@
 """What the server's main process does once, before it forks."""
 
+import ctypes
 import gc
 import os
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
+from rp_module.hosts.cfg import Cfg, armed_in
 from rp_module.policy.generation import GenerationError
 from rp_module.proxy.host import Host
 from rp_module.proxy.runtime import Runtime
@@ -29,6 +31,7 @@ def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = N
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
             runtime = Runtime(host, state_dir, shortcut_host, whole_proxy=not settings.keeper)
+            runtime.lacks_rp_failure = not runtime.whole_proxy and _lacks_rp_failure()
             os.environ["RP_ATTACHED"] = "yes"  # for rp-unattached.cfg
             # Otherwise each worker's collector would copy every page that they share.
             gc.freeze()
@@ -38,6 +41,16 @@ def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = N
     for line in problem.splitlines():
         host.log("error", f"resource-priority: {line}")
     os._exit(1)  # an exception would bury the reason under the host's traceback
+
+
+def _lacks_rp_failure() -> bool:
+    """Neither host tells which routes a script calls, so this reads the cfg that it has loaded."""
+    try:
+        path = ctypes.c_char_p.in_dll(ctypes.CDLL(None), "cfg_file").value or b""
+        cfg = Cfg(Path(os.fsdecode(path)))
+    except (OSError, ValueError):
+        return False
+    return not cfg.engine and bool(armed_in(cfg.text, "failure")) and "RP_FAILURE" not in cfg.text
 
 
 def _start_keeper(command: tuple[str, ...], state_dir: Path) -> str:

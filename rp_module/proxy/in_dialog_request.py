@@ -71,7 +71,7 @@ def _cancel_in_queue(runtime: Runtime, cancel: Message) -> bool:
         CallEvent.CANCELLED, session.handle
     )
     if by_timer:
-        runtime.host.reply(200, "OK", "", stateful=True)
+        runtime.host.reply(200, "OK", "", stateful=False)  # or tm would absorb the timer's CANCEL
     else:
         suspension.note_resumed(runtime, cancel)  # the timer will not see it again
     return by_timer

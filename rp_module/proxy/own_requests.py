@@ -16,8 +16,9 @@ from rp_module.proxy.host import TimerHost
 from rp_module.proxy.name_checks import NameChecks, is_named
 from rp_module.proxy.replies import TIMED_OUT, Reply
 from rp_module.proxy.runtime import Runtime
-from rp_module.proxy.self_request import SelfRequest, with_via
+from rp_module.proxy.self_request import SelfRequest, connect, with_via
 from rp_module.proxy.transactions import invite_key
+from rp_module.sip.message import encode
 from rp_module.sip.uri import parse_uri
 
 Step = Callable[[], bool | None]  # True: it is not finished yet
@@ -92,16 +93,18 @@ class OwnRequests:
                 transactions.put(invite_key(dialog, invite), record._replace(state=CallState.ENDED))
             # tm words a CANCEL's Reason itself, unless it copies it from one that it received.
             if reply.headers or invite.has_failure_route:
-                line, _ = handed_in.announce(self._runtime, dialog.caller.source)
-                cancel = requests.cancel(dialog, invite, reply.headers + line)
-                handed = self._started(SelfRequest(cancel, self._listener(dialog)))
-                self._steps.append(handed.progress)
+                self._hand_in_cancel(dialog, invite, reply.headers)
             tell_caller = partial(self._reply_to_caller, dialog, invite, reply)
-            if self._runtime.whole_proxy:
+            if self._runtime.whole_proxy or self._runtime.lacks_rp_failure:
                 self._steps.append(partial(self._host.after_cancel, tell_caller))
             else:
                 wait = _SECONDS_FOR_487 if invite.has_failure_route else _SECONDS_FOR_QUICK_487
                 self._cancelling.append((time.monotonic() + wait, tell_caller))
+
+    def refuse(self, dialog: Dialog, response: str) -> None:
+        """Cancel an INVITE that went to a worker's socket, and then give that socket's response."""
+        self._hand_in_cancel(dialog, dialog.invites[0], "")
+        self._steps.append(partial(self._hand_in_response, response))
 
     def note_passed(self, stray: Dialog) -> None:
         """The host could not keep this 2xx from the caller."""
@@ -123,6 +126,17 @@ class OwnRequests:
         listener = self._listener(dialog)
         text = with_via(replace(request, headers=request.headers + line), listener)
         return SelfRequest(text, listener, is_relayed)
+
+    def _hand_in_cancel(self, dialog: Dialog, invite: Invite, headers: str) -> None:
+        line, _ = handed_in.announce(self._runtime, dialog.caller.source)
+        cancel = SelfRequest(
+            requests.cancel(dialog, invite, headers + line), self._listener(dialog)
+        )
+        self._steps.append(self._started(cancel).progress)
+
+    def _hand_in_response(self, response: str) -> None:
+        with connect(self._runtime.udp_listener) as connection:
+            connection.send(encode(response))
 
     def _hand_in_bye(self, bye: SelfRequest, dialog: Dialog, reason: str, to_caller: bool) -> bool:
         if bye.progress():

@@ -63,8 +63,7 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     prefix_stripped: bool = False  # of an access number, which happens only once
     missing_certificate: str = ""  # the URL of one without which it cannot be judged
     refusal_deferred: bool = False  # the script may yet make an emergency number of its number
-    refusal: Reply | None = None  # what the caller is to get once the failure route has run
-    refusal_heard: bool = False  # tm has that response, and not another in its place
+    refusal: Reply | None = None  # given as if by a next hop, so that the failure route runs
     units_before: tuple[tuple[str, int], ...] = ()  # by pool, if a re-INVITE asks for more
 
     @property

@@ -35,6 +35,7 @@ class Runtime:
         self, host: Host, state_dir: Path, shortcut_host: ShortcutHost | None, whole_proxy: bool
     ) -> None:
         self.whole_proxy = whole_proxy  # no operator's script has set the host's timers
+        self.lacks_rp_failure = False  # the script has failure routes, and none calls RP_FAILURE
         self.shortcut_host = shortcut_host
         self.host = host
         self.state_dir = state_dir

@@ -112,6 +112,8 @@ class Timer:
                     self._fetching.append((deadline, subject, details[0]))
                 case CallEvent.STRAY_ANSWER:
                     self.actions.end_stray(unpack(bytes.fromhex(subject)), details[0])
+                case CallEvent.REFUSED:
+                    self.actions.requests.refuse(unpack(bytes.fromhex(subject)), details[0])
                 case CallEvent.PROBE_ANSWERED | CallEvent.PARTY_GONE:
                     self.actions.probe_answered(subject, event, by_caller=details == ["caller"])
                 case _:

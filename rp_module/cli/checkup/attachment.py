@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
 from rp_module.cli.checkup.scripts import Script, read_script
-from rp_module.cli.drop_in import INCLUDE, SCRIPT
+from rp_module.cli.drop_in import SCRIPT
+from rp_module.hosts.cfg import Cfg
+from rp_module.shipped import INCLUDE
 
 _REPLY_CALLBACK = "ksr_reply_route"
 

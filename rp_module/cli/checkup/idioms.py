@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from rp_module.cli.checkup.cfg import reaches
 from rp_module.cli.checkup.finding import Finding, fault, warning
 from rp_module.cli.checkup.scripts import Script
+from rp_module.hosts.cfg import reaches
 from rp_module.policy.model import Policy
 
 # A statement that names the caller from $au, $aU, $Au or $ar, in a cfg or in KEMI.

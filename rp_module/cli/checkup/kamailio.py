@@ -5,7 +5,6 @@ from pathlib import Path
 
 from rp_module.cli.checkup import server
 from rp_module.cli.checkup.attachment import check_kemi_callbacks, check_python_script
-from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.finding import Finding, fault, warning
 from rp_module.cli.checkup.idioms import check_idioms
 from rp_module.cli.checkup.machine import check_python
@@ -17,6 +16,7 @@ from rp_module.cli.kamailio_proxy import (
     module_directories,
 )
 from rp_module.cli.proxy_setup import find_server, version_of
+from rp_module.hosts.cfg import Cfg
 from rp_module.policy.model import Policy
 
 _OLDEST = (5, 6)

@@ -5,15 +5,16 @@ from pathlib import Path
 
 from rp_module.cli.checkup import server
 from rp_module.cli.checkup.attachment import check_python_script
-from rp_module.cli.checkup.cfg import Cfg
 from rp_module.cli.checkup.finding import Finding, fault
 from rp_module.cli.checkup.idioms import check_idioms
 from rp_module.cli.checkup.machine import check_python
 from rp_module.cli.checkup.scripts import Script
-from rp_module.cli.drop_in import INCLUDE, SCRIPT, opensips_modules
+from rp_module.cli.drop_in import SCRIPT, opensips_modules
 from rp_module.cli.opensips_proxy import MODULES, module_directory
 from rp_module.cli.proxy_setup import find_server, version_of
+from rp_module.hosts.cfg import Cfg
 from rp_module.policy.model import Policy
+from rp_module.shipped import INCLUDE
 
 _OLDEST = (3, 6)
 _REQUIRED = (

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from rp_module.cli.checkup.cfg import STRING, Calls
+from rp_module.hosts.cfg import STRING, Calls
 
 KEMI_CALLS = {
     "RP": "enforce",

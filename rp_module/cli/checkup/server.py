@@ -4,11 +4,11 @@ from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from rp_module.cli.checkup.cfg import Cfg, armed_in, reaches
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
 from rp_module.cli.checkup.scripts import Script
-from rp_module.cli.drop_in import INCLUDE
+from rp_module.hosts.cfg import Cfg, armed_in, reaches
 from rp_module.policy.model import Policy
+from rp_module.shipped import INCLUDE
 
 
 class RequiredCall(NamedTuple):

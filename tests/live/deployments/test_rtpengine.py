@@ -42,3 +42,15 @@ class TestRtpengine(Battery, Timeouts):
 
 class TestRtpengineInBranchRoute(Battery):
     deployment = RelayedByBranch
+
+
+class Retrying(Relayed):
+    defines = ("RETRYING",)
+
+
+class TestAFailureRouteThatRetries:
+    deployment = Retrying
+    test_refused = Battery.test_refused
+    test_timed_out_in_the_queue = Battery.test_timed_out_in_the_queue
+    test_cancelled_in_the_queue = Battery.test_cancelled_in_the_queue
+    test_preempted_while_ringing = Battery.test_preempted_while_ringing

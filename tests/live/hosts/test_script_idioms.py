@@ -206,3 +206,25 @@ def test_a_script_that_never_attaches_still_marks_emergency_calls(start_proxy, w
         config.write_text(f'#!define ROUTER "{proxy.directory}/router.py"\n{config.read_text()}')
     doctor = rpctl("doctor", "--host", HOST, "--config", config, "--state-dir", proxy.state_dir)
     assert doctor.returncode == 1 and "never calls attach()" in doctor.stdout
+
+
+def test_a_failure_route_without_rp_failure_changes_no_response_of_the_modules(start_proxy):
+    policy = f"""
+        version: 1
+        namespaces: [dsn, ets]
+        peers: {{core: {{addresses: [{CORE}], allow: [dsn.flash, ets.0]}}}}
+        routes: [{{pool: trunk}}]
+        pools: {{trunk: {{capacity: 1, preempt: true, queue: {{timeout: 200ms}}}}}}
+    """
+    config = example("native.cfg", ("if (route(RP_FAILURE)) route(RELAY);", ""))
+    proxy = start_proxy(policy, way="native", config=config)
+    core = proxy.phone(CORE)
+    victim = core.send()
+    victims_callee = proxy.callee.incoming(victim).reply("180 Ringing")
+    victim.response(180)
+    core.send().response(488)
+    core.send("ets.0").response(408)
+    proxy.callee.incoming(core.send("dsn.flash"))
+    if HOST == "kamailio":  # OpenSIPS sends the 488 some 30 ms later, which a quick 487 overtakes
+        victims_callee.cancelled()
+    assert victim.response(488).first("reason").startswith("preemption")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from rp_module.cli.drop_in import INCLUDE, OPENSIPS_ROUTES
+from rp_module.shipped import INCLUDE, OPENSIPS_ROUTES
 
 STRING = r"""\"(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
 _COMMENT = re.compile(rf"({STRING})|/\*.*?\*/|(?:#(?!!)|//)[^\n]*", re.DOTALL)
