@@ -95,11 +95,10 @@ class OwnRequests:
             if reply.headers or invite.has_failure_route:
                 self._hand_in_cancel(dialog, invite, reply.headers)
             tell_caller = partial(self._reply_to_caller, dialog, invite, reply)
-            if self._runtime.whole_proxy or self._runtime.lacks_rp_failure:
-                self._steps.append(partial(self._host.after_cancel, tell_caller))
-            else:
+            if not (self._runtime.whole_proxy or self._runtime.lacks_rp_failure):
                 wait = _SECONDS_FOR_487 if invite.has_failure_route else _SECONDS_FOR_QUICK_487
-                self._cancelling.append((time.monotonic() + wait, tell_caller))
+                tell_caller = partial(self._after, wait, tell_caller)
+            self._steps.append(partial(self._host.after_cancel, tell_caller))
 
     def refuse(self, dialog: Dialog, response: str) -> None:
         """Cancel an INVITE that went to a worker's socket, and then give that socket's response."""
@@ -109,6 +108,9 @@ class OwnRequests:
     def note_passed(self, stray: Dialog) -> None:
         """The host could not keep this 2xx from the caller."""
         self._strays_passed.append(stray)
+
+    def _after(self, seconds: float, step: Step) -> None:
+        self._cancelling.append((time.monotonic() + seconds, step))
 
     def _started(self, request: SelfRequest) -> SelfRequest:
         """Sent before its turn, so that the waits for a busy server do not add up."""
