@@ -203,3 +203,29 @@ tests:
             exp_annotations:
               summary: The CRL /sti.crl on a is past its next update. See that its source gets new ones.
       - {alertname: ResourcePriorityCrlOverdue, eval_time: 155m}
+
+  - name: a next hop that asks for less, and a peer that sends too much
+    interval: 15s
+    input_series:
+      - series: 'rp_peer_held_back_total{instance="a",peer="gateway",result="diverted"}'
+        values: 0+5x16 80x12
+      - series: 'rp_peer_excess_total{instance="a",peer="carrier"}'
+        values: 0+600x16 9600x12
+      - series: 'rp_peer_excess_total{instance="a",peer="obedient"}'
+        values: 0+15x28
+    alert_rule_test:
+      - {alertname: ResourcePriorityNextHopOverloaded, eval_time: 1m}
+      - alertname: ResourcePriorityNextHopOverloaded
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, peer: gateway}
+            exp_annotations:
+              summary: a holds requests back from gateway, which is overloaded or silent. Give its route another next hop.
+      - alertname: ResourcePriorityPeerIgnoresLimit
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, peer: carrier}
+            exp_annotations:
+              summary: carrier sends a more than it is told to. Ask its operator to check overload control.
+      - {alertname: ResourcePriorityNextHopOverloaded, eval_time: 7m}
+      - {alertname: ResourcePriorityPeerIgnoresLimit, eval_time: 7m}

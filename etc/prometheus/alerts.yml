@@ -43,6 +43,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} sheds ordinary requests. Find their source, or add workers or nodes."
 
+      - alert: ResourcePriorityNextHopOverloaded
+        expr: sum without (result) (increase(rp_peer_held_back_total[1m])) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds requests back from {{ $labels.peer }}, which is overloaded or silent. Give its route another next hop."
+
+      - alert: ResourcePriorityPeerIgnoresLimit
+        expr: rate(rp_peer_excess_total[1m]) > 10
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} sends {{ $labels.instance }} more than it is told to. Ask its operator to check overload control."
+
       - alert: ResourcePriorityReloadFailed
         expr: rp_policy_reload_failing == 1
         labels: {severity: warning}

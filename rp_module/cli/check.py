@@ -12,7 +12,9 @@ from rich.markup import escape
 from rich.progress import Progress as ProgressBar
 
 from rp_module.cli.options import ANY_PATH, host_option
+from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.explanation.pitfalls import emergency_pitfalls
+from rp_module.explanation.signalling import signalling_gaps
 from rp_module.passport.crl_sources import ListsReadOnce
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
@@ -26,12 +28,18 @@ from rp_module.policy.tables.user_table import Progress
 def check(file: Path, host: str) -> None:
     """Check a policy and its tables, and list every fault and warning."""
     policy = load_with_progress(file)
-    for origin, cause, remedy in emergency_pitfalls(policy):
+    for origin, cause, remedy in (*emergency_pitfalls(policy), *_signalling_gaps(policy, host)):
         click.echo(f"{origin}: warning: {cause}; {remedy}", err=True)
     crls = ListsReadOnce(policy.passport, time.time(), with_urls=False)
     for warning in (*(policy.passport.warnings if policy.passport else ()), *crls.problems):
         click.echo(warning, err=True)
     click.echo(f"{click.format_filename(file)}: ok: {_summary(policy)}")
+
+
+def _signalling_gaps(policy: Policy, host: str) -> Iterator[tuple[str, str, str]]:
+    if any(peer.overload_control for peer in policy.peers.all):
+        binary = find_server(host)
+        yield from signalling_gaps(policy, host, version_of(binary) if binary else ())
 
 
 def load_with_progress(file: Path) -> Policy:

@@ -63,6 +63,7 @@ def _picture(reading: Answer) -> RenderableType:
                 style="bold red" if any(lost.values()) else "",
             )
         )
+    parts += map(_signalling, reading.get("signalling", ()))
     if cluster and cluster["connected"]:
         parts.append(Text(f"Node {cluster['node']} of {', '.join(cluster['nodes'])}"))
     elif cluster:
@@ -79,6 +80,16 @@ def _picture(reading: Answer) -> RenderableType:
         if calls := pool["holders"] + pool["queue"]:
             parts.append(_table(calls))
     return Group(*parts)
+
+
+def _signalling(peer: Answer) -> Text:
+    rate = peer["allowed_rate"]
+    told = f"is told to send at most {rate} requests a second" if rate else "is told no limit"
+    return Text(
+        f"Peer {peer['peer']} {told}; {peer['excess']} shed beyond its share\n"
+        f"  Its next hops: {peer['limited']} limited, {peer['silent']} silent; "
+        f"{peer['diverted']} requests diverted, {peer['refused']} refused"
+    )
 
 
 def _table(calls: list[Answer]) -> Table:

@@ -1,10 +1,12 @@
 """What `rpctl status --json` prints."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from rp_module.admission.ledger import Holder, Ledger
 from rp_module.calls.states import CallState
 from rp_module.telemetry import series
+from rp_module.telemetry.counters import Series
 from rp_module.telemetry.metrics import Readings
 
 MOST_CALLS_SHOWN = 200  # for each pool
@@ -42,6 +44,9 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
             "lowest_rank_served": int(counts.get(series.LOWEST_RANK_SERVED, 1)),
             "shed": int(shed),
         },
+        "signalling": [
+            _peer(peer.name, counts) for peer in policy.peers.all if peer.overload_control
+        ],
         "emergency": {outcome: emergency_calls(outcome) for outcome in series.LOST_OUTCOMES},
         "cluster": readings.cluster._asdict() if readings.cluster else None,
         "table_ages": readings.table_ages,
@@ -59,6 +64,19 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
             }
             for pool in ledger.cluster_pools()
         ],
+    }
+
+
+def _peer(name: str, counts: Mapping[Series, float]) -> dict[str, Any]:
+    def count(metric: str, *labels: str) -> int:
+        return int(counts.get((metric, name, *labels), 0))
+
+    return {
+        "peer": name,
+        "allowed_rate": count(series.PEER_RATE) or None,
+        "excess": count(series.PEER_EXCESS),
+        **{state: count(series.NEXT_HOPS, state) for state in series.NEXT_HOP_STATES},
+        **{result: count(series.HELD_BACK, result) for result in series.HELD_BACK_RESULTS},
     }
 
 

@@ -1,1 +1,1 @@
-"""Overload control: detection, the budget, the socket filter and peers' rates."""
+"""Overload control: detection, the budget, the socket filter, peers' rates and signalling."""

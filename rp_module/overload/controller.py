@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from rp_module.overload.onset import Backlog, Onset
+from rp_module.overload.pace import Pace
 from rp_module.policy.model import Overload
 
 # Backlogs, in targets.
@@ -18,6 +19,7 @@ _CALM_SECONDS = 1.0
 _ADAPTING_SECONDS, _ADAPTING_SECONDS_IF_IDLE = 0.15, 0.05
 _BURST_SECONDS = 0.03
 _FIRST_RATE, _LEAST_RATE = 1000.0, 20.0
+_FLOOD = 1.5  # requests offered for each that is admitted
 # A 503 and its ACK cost about a fifth of a call. With no more than this many for each call that
 # is admitted, refusing takes about half of the server, whatever is offered.
 _MOST_REFUSED_FOR_ONE_ADMITTED = 5
@@ -42,6 +44,7 @@ class Reading(NamedTuple):
     backlog: Backlog
     budget_left: int = 0  # below 0 if more requests came than the budget allowed
     shed: int = 0  # plain requests, refused or dropped
+    held_back: bool = False  # a client of overload signalling is at its limit
 
 
 class Limits(NamedTuple):
@@ -53,6 +56,7 @@ class Limits(NamedTuple):
     share_read: float = 1.0  # of plain requests; the kernel is to drop the others
     unproven_limit: int = 0  # unauthorized claims allowed since they were last forgotten
     forget_claims: bool = False
+    rate: float = 0.0  # initial requests a second, to divide among senders that obey
 
 
 class Controller:
@@ -69,6 +73,7 @@ class Controller:
         self._rate = _FIRST_RATE
         self._offered = 0.0  # plain requests a second
         self._share_read = 1.0
+        self._pace = Pace()
         self._tokens = float("inf")
         self._budget = 0
         self._peak = 0.0  # backlog, since it was last bearable
@@ -86,8 +91,15 @@ class Controller:
         rate = settings.max_cps if settings.enabled else None
         burst = max(1.0, rate or 0.0)  # a fixed ceiling holds over a second
         self._share_read = 1.0
+        steady_rate = rate or float("inf")
         if self._level:
             self._adapt(elapsed, used, reading)
+            binds = reading.held_back and self._pace.rate < steady_rate
+            flooded = self._offered > _FLOOD * self._rate
+            self._pace.step(elapsed, used, backlog, binds, flooded)
+            steady_rate = min(steady_rate, self._pace.rate)
+            if binds:  # the storm goes on, at the sender
+                self._last_refusal = now
             bearable = self._rate * max(0.0, _NO_BUDGET - backlog)
             if rate is None or bearable < rate:
                 rate, burst = bearable, max(1.0, bearable * _BURST_SECONDS)
@@ -108,6 +120,7 @@ class Controller:
             share_read=self._share_read,
             unproven_limit=int(self._unproven_limit),
             forget_claims=forget_claims,
+            rate=steady_rate,
         )
 
     def note_calm(self, now: float) -> None:
@@ -147,7 +160,7 @@ class Controller:
             if not self._onset.is_overload(now, reading.backlog):
                 return
             self._rate, self._offered, self._tokens = _FIRST_RATE, 0.0, 0.0
-            self._last_bearable = now
+            self._last_bearable, self._pace = now, Pace()
         if not enabled or now - self._last_refusal > _CALM_SECONDS:
             self._level = OverloadLevel.CALM
             self._onset.note_empty(now)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Iterable
 
+from rp_module.overload.advising import Advising
 from rp_module.overload.connections import Connections
 from rp_module.overload.controller import Controller, Limits, OverloadLevel, Reading
 from rp_module.overload.filter_program import SpecialNumbers
@@ -29,8 +30,11 @@ class Shedding:
 
     _policy: Policy  # from the first `follow`
 
-    def __init__(self, host: OverloadHost, counters: Counters, log: Log, now: float) -> None:
+    def __init__(
+        self, host: OverloadHost, counters: Counters, log: Log, advising: Advising, now: float
+    ) -> None:
         self._host = host
+        self._advising = advising
         self._counters = counters
         self._log = log
         self._sockets = listening_udp_sockets()
@@ -56,6 +60,7 @@ class Shedding:
     ) -> None:
         """Take up a new policy. `has_defaults`: an unmarked request may be given priority."""
         self._policy = policy
+        self._advising.follow(policy)
         special = SpecialNumbers(
             emergency_numbers, access_prefixes, policy.peers.emergency_networks()
         )
@@ -82,12 +87,15 @@ class Shedding:
         backlog = self._backlog(now)
         # Read last: what the workers spend between here and the new limits is not counted.
         left = 0 if before.budget is None else host.budget_left()
-        reading, self._shed = Reading(backlog=backlog, budget_left=left, shed=self._shed), 0
+        held_back = self._advising.is_any_held_back
+        reading = Reading(backlog=backlog, budget_left=left, shed=self._shed, held_back=held_back)
+        self._shed = 0
         limits = self.controller.step(now, reading, policy.overload, policy.top_rank - 1)
         if policy.monitor:
             limits = limits._replace(budget=None)
+        divided = self._advising.divide(limits, now)
         if limits != before or limits.budget is not None:
-            host.write_limits(limits)
+            host.write_limits(divided)
         self._limits = limits
         self._filter.let_through(limits.share_read, now)
         if limits.level or self._shown_level:
@@ -136,6 +144,7 @@ class Shedding:
             highest = max(levels, key=lambda level: level.rank, default=None)
             counters.add((series.REQUESTS, *series.level_labels(highest), outcome), count)
         self._report_emergency_calls(counts, now)
+        self._advising.report(now)
 
     def _report_emergency_calls(self, counts: CfgCounts, now: float) -> None:
         if count := counts.emergency_shed:

@@ -88,6 +88,12 @@ class PeerKeys(GrantKeys, TreatmentKeys):
     emergency_only: Flag = Field(
         False, description="All its initial INVITEs and MESSAGEs are emergency calls."
     )
+    overload_control: Flag = Field(
+        False, description="Signal overload with it in Via (RFC 7339), in both directions."
+    )
+    overload_loss_only: Flag = Field(
+        False, description="With `overload_control`: offer it loss alone, and not rate as well."
+    )
     require_passport: Flag = Field(False, description="Its grant needs a valid rph PASSporT.")
     rate: Rate | None = Field(None, description="Prioritised requests beyond it are ordinary.")
     capacity: Units | None = Field(None, description="Its own size in every `per: peer` pool.")

@@ -92,6 +92,8 @@ class Peer:
     forwards_identity: bool = False  # its P-Asserted-Identity goes on, but grants nothing
     capacity: int | None = None  # its own size in every `per: peer` pool
     emergency_only: bool = False  # all its initial INVITEs and MESSAGEs are emergency calls
+    overload_control: bool = False  # RFC 7339 and RFC 7415, in both directions
+    overload_loss_only: bool = False  # it is not offered RFC 7415
 
 
 @dataclass(frozen=True, slots=True, eq=False)

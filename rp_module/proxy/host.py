@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from rp_module.calls.requests import LocalRequest
 from rp_module.decision.request import Sender
+from rp_module.overload.advising import ShareHost
 from rp_module.overload.host import OverloadHost
 from rp_module.proxy.cfg_settings import CfgSettings
 from rp_module.sip.message import Message
@@ -175,7 +176,22 @@ class Host(Protocol):
         """Hold it for at least this long, after a 182 if `queued`. False if it has ended."""
 
 
-class TimerHost(OverloadHost, Protocol):
+class ClientHost(Protocol):
+    """Optional: a host that can add to its own Via, as a client of RFC 7339 must."""
+
+    reads_lists_in_via: bool  # whether its parser takes a comma within quotes there
+
+    def offer(self, value: str) -> None:
+        """Give that Via HOP_PARAMETER with this value, in place of any earlier. Empty: none."""
+
+    def is_forked(self) -> bool:
+        """Whether the script has given the request several destinations."""
+
+    def published_priority(self) -> tuple[int, str]:
+        """The request's rank, and emergency or callback if it is one of them."""
+
+
+class TimerHost(OverloadHost, ShareHost, Protocol):
     """The timer process has no message in hand."""
 
     drops_stray_answers: bool  # whether a 2xx that has no place is kept from the caller

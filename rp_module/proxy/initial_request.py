@@ -2,7 +2,7 @@
 
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.decision.request import read_request
-from rp_module.proxy import admission, ingress, suspension
+from rp_module.proxy import admission, ingress, signals, suspension
 from rp_module.proxy.authorization import authorize
 from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.guard import NOTHING_TO_DO, entry_point, is_emergency_call
@@ -45,7 +45,7 @@ def forward(runtime: Runtime, message: Message) -> Next:
             return _enforce(runtime, message)
         if not plan.missing_certificate and _dials_otherwise(runtime, message, plan):
             return _enforce(runtime, message, earlier=plan)
-    return admission.admit(runtime, message, plan)
+    return _admit(runtime, message, plan)
 
 
 @entry_point("request")
@@ -98,7 +98,12 @@ def _resume(runtime: Runtime, message: Message, event: CallEvent, full_pool: str
 
 def _enforce(runtime: Runtime, message: Message, earlier: Plan | None = None) -> Next:
     plan = authorize(runtime, message, earlier)
-    return admission.admit(runtime, message, plan) if plan else Next.STOP
+    return _admit(runtime, message, plan) if plan else Next.STOP
+
+
+def _admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
+    allowed = signals.obey(runtime, message, plan)
+    return admission.admit(runtime, message, allowed) if allowed else Next.STOP
 
 
 def _dials_otherwise(runtime: Runtime, message: Message, plan: Plan) -> bool:

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from rp_module.calls.call import LONGEST_RINGING
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import towards
-from rp_module.proxy import accounting, call_store, ingress, passports, route_sets
+from rp_module.proxy import accounting, call_store, ingress, passports, route_sets, signals
 from rp_module.proxy.dialog_token import grant_text, make_token
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
@@ -33,6 +33,8 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
         plan = _prepare(runtime, message, plan)
     # A failure to send never reaches a failure route, so what must know of one is sent from here.
     ours = plan.next_hops or waited or (reservation and (reservation.places or reservation.callers))
+    if not ours:
+        signals.offer(runtime, message.method)
     if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
         return Next.GO_ON
     plan = replace(plan, state=CallState.RINGING)
@@ -105,6 +107,7 @@ def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
         host.set_next_hop(plan.next_hops[0])
     if plan.next_hops[1:]:
         host.set_fr_timeout(_FAILOVER_SECONDS)
+    signals.offer(runtime, message.method)
     host.arm_routes(plan.needs_branch_route, failure=True)
     then = route_sets.alias_check(runtime, message) if plan.reservation else None
     return Next.STOP if host.relay(then) else try_next_hop(runtime, message, plan)

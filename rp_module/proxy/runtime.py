@@ -9,6 +9,7 @@ from rp_module.admission.stores import open_ledger, preload_store
 from rp_module.decision.grants import per_call_values
 from rp_module.decision.judge import Judge
 from rp_module.overload.priority_limits import PriorityLimits
+from rp_module.overload.signalling import Signalling, signalling_peers
 from rp_module.overload.sockets import listening_udp_sockets
 from rp_module.passport.certificates import CertificateStore
 from rp_module.policy.generation import GenerationError
@@ -17,7 +18,7 @@ from rp_module.policy.subscription import Subscription
 from rp_module.processes.locks import KeyedLocks
 from rp_module.processes.queues import MessageQueue
 from rp_module.processes.recent import RecentRecords
-from rp_module.proxy.host import Host
+from rp_module.proxy.host import ClientHost, Host
 from rp_module.proxy.shortcuts import ShortcutHost, Shortcuts
 from rp_module.proxy.transactions import Transactions
 from rp_module.state_dir import read_secret
@@ -37,11 +38,13 @@ class Runtime:
         self.whole_proxy = whole_proxy  # no operator's script has set the host's timers
         self.lacks_rp_failure = False  # the script has failure routes, and none calls RP_FAILURE
         self.shortcut_host = shortcut_host
+        self.client_host: ClientHost | None = None
         self.host = host
         self.state_dir = state_dir
         self.secret = read_secret(state_dir)
         self.log = Log(host.log)
         self.transactions = Transactions()
+        self.signalling = Signalling()
         self.priority_limits = PriorityLimits()
         self.certificates = CertificateStore(state_dir)
         self.unsent_reports = RecentRecords(8192, LONGEST_REPORT)  # by transaction
@@ -84,6 +87,7 @@ class Runtime:
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self.judge = Judge(policy)
+        self.signals = bool(signalling_peers(policy))
         self.shortcuts = Shortcuts(self.shortcut_host, self.judge) if self.shortcut_host else None
         self.per_call_values = per_call_values(policy)
         emergency_only = any(peer.emergency_only for peer in policy.peers.all)

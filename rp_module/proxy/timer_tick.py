@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from rp_module.calls.record import unpack
 from rp_module.calls.states import CallEvent
+from rp_module.overload.advising import Advising
 from rp_module.overload.controller import Controller
 from rp_module.overload.shedding import Shedding
 from rp_module.policy.model import Policy
@@ -35,7 +36,10 @@ class Timer:
         self._runtime = runtime
         self._host = host
         self.actions = TimerActions(runtime, host, hand_over)
-        self._shedding = Shedding(host, runtime.counters, runtime.log, time.monotonic())
+        self._advising = Advising(host, runtime.signalling, runtime.counters)
+        self._shedding = Shedding(
+            host, runtime.counters, runtime.log, self._advising, time.monotonic()
+        )
         self._announced: Policy | None = None
         self._fetching: list[tuple[float, str, str]] = []
         self._collected = 0.0
@@ -70,10 +74,11 @@ class Timer:
         None if there is work in hand that the other would not know of.
         """
         busy = self.actions.run() or self.actions.requests.is_busy or self._fetching
-        if busy or self._shedding.in_overload:
+        if busy or self._shedding.in_overload or self._advising.is_any_held_back:
             return None
         for gauge in (series.HEARTBEAT, series.GENERATION, series.LOWEST_RANK_SERVED):
             self._runtime.counters.set(gauge, 0)  # the keeper adds up those of all processes
+        self._advising.withdraw_gauges()
         return self._shedding.controller
 
     def succeed(self, controller: Controller) -> None:

@@ -78,10 +78,38 @@ def families(readings: Readings) -> Iterator[Metric]:
         (series.ERRORS, "Failures of this module itself.", "stage", series.ERROR_STAGES),
     ):
         yield counter(name, text, (label,), ((zero,) for zero in zeros))
+    peers = [peer.name for peer in policy.peers.all if peer.overload_control]
+    yield counter(
+        series.HELD_BACK,
+        "Initial requests not sent to a next hop that is overloaded or silent.",
+        ("peer", "result"),
+        ((peer, result) for peer in peers for result in series.HELD_BACK_RESULTS),
+    )
+    yield counter(
+        series.PEER_EXCESS,
+        "Initial requests of a peer that were shed for being beyond its share.",
+        ("peer",),
+        ((peer,) for peer in peers),
+    )
+    yield from _signalling_gauges(peers, counts)
     yield from _pool_gauges(readings.pools, values)
     yield _queue_wait(policy, counts)
     yield from _health(readings)
     yield from _crl_gauges(readings.crls)
+
+
+def _signalling_gauges(peers: Sequence[str], counts: Mapping[Series, float]) -> Iterator[Metric]:
+    rates = GaugeMetricFamily(
+        series.PEER_RATE, "Requests a second that a peer may send; 0: no limit.", labels=("peer",)
+    )
+    hops = GaugeMetricFamily(
+        series.NEXT_HOPS, "A peer's next hops that are not sent all.", labels=("peer", "state")
+    )
+    for peer in peers:
+        rates.add_metric([peer], counts.get((series.PEER_RATE, peer), 0))
+        for state in series.NEXT_HOP_STATES:
+            hops.add_metric([peer, state], counts.get((series.NEXT_HOPS, peer, state), 0))
+    yield from (rates, hops)
 
 
 def _pool_gauges(pools: Sequence[PoolView], values: list[tuple[str, str]]) -> Iterator[Metric]:

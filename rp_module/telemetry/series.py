@@ -11,9 +11,24 @@ PREEMPTIONS = "rp_preemptions_total"
 CALLBACKS = "rp_callbacks_total"
 PASSPORTS = "rp_passports_total"
 ERRORS = "rp_errors_total"
+HELD_BACK = "rp_peer_held_back_total"
+HELD_BACK_RESULTS = ("diverted", "refused")
+NEXT_HOPS = "rp_peer_next_hops"
+NEXT_HOP_STATES = ("limited", "silent")
+PEER_RATE = "rp_peer_allowed_rate"
+PEER_EXCESS = "rp_peer_excess_total"
 QUEUE_WAIT = "rp_queue_wait_seconds"
 QUEUE_WAIT_BOUNDS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, float("inf"))
-ERROR_STAGES = ("request", "response", "branch", "failure", "admission", "timer", "policy")
+ERROR_STAGES = (
+    "request",
+    "response",
+    "branch",
+    "failure",
+    "admission",
+    "timer",
+    "policy",
+    "signalling",
+)
 
 # Set by the timer process alone.
 HEARTBEAT: Series = ("heartbeat",)

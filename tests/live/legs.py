@@ -22,6 +22,7 @@ class Leg:
     routes: list[str] = field(default_factory=list)
     cseq: int = 0
     branch: str = ""
+    via_parameters: str = ""
 
     @property
     def contact(self):
@@ -51,7 +52,7 @@ class Leg:
         via = f"SIP/2.0/{self.line.transport.upper()} {self.line.address}"
         limited = any(line.lower().startswith("max-forwards") for line in headers)
         lines = [
-            f"Via: {via};branch=z9hG4bK{self.branch};rport",
+            f"Via: {via};branch=z9hG4bK{self.branch};rport{self.via_parameters}",
             *([] if limited else ["Max-Forwards: 70"]),
             *(f"Route: {route}" for route in self.routes),
             f"From: {self.local};tag={self.tag}",

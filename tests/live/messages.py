@@ -142,6 +142,20 @@ def address_tag(value):
     return ""
 
 
+def vias(message):
+    """Each Via's parameters, from the top, as pairs of a name and a value or None."""
+    found = []
+    for via in split_addresses(message.joined("via")):
+        pairs = (parameter.partition("=") for parameter in _split(via, ";")[1:])
+        found.append(
+            [
+                (name.strip().lower(), value.strip() if equals else None)
+                for name, equals, value in pairs
+            ]
+        )
+    return found
+
+
 def compose(start_line, headers, body=""):
     lines = [start_line, *headers]
     if body and not any(line.lower().startswith("content-type") for line in lines):

@@ -10,11 +10,21 @@ import KSR
 from rp_module.hosts.kamailio import edits, suspension
 from rp_module.hosts.kamailio.engines import attach_scripts
 from rp_module.hosts.kamailio.ksr import read
+from rp_module.hosts.kamailio.signals import KamailioClient, replace_via
 from rp_module.hosts.kamailio.timer import KamailioTimer
 from rp_module.hosts.kamailio.worker import KamailioWorker
 from rp_module.hosts.startup import Settings, start
 from rp_module.processes.queues import JobQueue
-from rp_module.proxy import failure, handed_in, in_dialog_request, initial_request, relay, response
+from rp_module.proxy import (
+    failure,
+    handed_in,
+    in_dialog_request,
+    initial_request,
+    relay,
+    response,
+    signals,
+)
+from rp_module.proxy.guard import NOTHING_TO_DO
 from rp_module.proxy.host import Next
 from rp_module.proxy.subscribers import Subscribers
 from rp_module.proxy.timer_actions import TimerActions
@@ -27,6 +37,7 @@ class Callbacks:
     def __init__(self, settings: Settings) -> None:
         self._host = KamailioWorker()
         self._runtime = start(self._host, settings, self._host)
+        self._runtime.client_host = KamailioClient()
         self._dozes = False
         self._jobs = JobQueue()
         self._resuming: TimerActions | None = None
@@ -96,6 +107,30 @@ class Callbacks:
 
     def rp_failure(self, _: object = None) -> int:
         return self._fail(script_goes_on=True)
+
+    def rp_meet_client(self, _: object = None) -> int:
+        KSR.pv.seti("$var(rp_share)", signals.meet_client(self._runtime))
+        return 1
+
+    def rp_tell_client(self, _: object = None) -> int:
+        request = read(KSR.kx.get_msgbuf)
+        return 1 if signals.prepare_own_response(self._runtime, request, replace_via) else -1
+
+    def rp_signal_response(self, _: object = None) -> int:
+        signals.pass_response(self._runtime, read(KSR.kx.get_msgbuf), replace_via)
+        return 1
+
+    def rp_next_hop_may_signal(self, _: object = None) -> int:
+        return 1 if signals.next_hop_may_signal(self._runtime) else -1
+
+    def rp_offer_in_dialog(self, _: object = None) -> int:
+        signals.offer(self._runtime, read(KSR.pv.get, "$rm"), is_counted=False)
+        return 1
+
+    def rp_plan_again(self, _: object = None) -> int:
+        """For a request that needed no plan, and that the script now sends elsewhere."""
+        self._host.store_plan(NOTHING_TO_DO)
+        return 1
 
     def rp_subscriber(self, _: object = None) -> int:
         subscriber = self._subscribers and self._subscribers.claimed_by(self._host.message())

@@ -1,4 +1,4 @@
-"""What a suspension would lose and Kamailio has no function for, taken from its own process.
+"""What the adapter needs and Kamailio has no function for, taken from its own process.
 
 Nothing here depends on a structure's layout. If a symbol or a value is not found, the call goes on
 with Kamailio's defaults.
@@ -14,6 +14,7 @@ from typing import NamedTuple
 TICKS_PER_SECOND = 16
 _WORDS_OF_A_TRANSACTION = 256  # its timers are within these, and its branches follow it in memory
 _SLACK = 2 * TICKS_PER_SECOND
+_OWN_VIA_XAVP = b"_rp_via"
 
 
 class Timers(NamedTuple):
@@ -82,3 +83,21 @@ def default_socket() -> int:
 def set_default_socket(socket: int) -> None:
     """For a resumed request, which has none. tm puts back its own as the route ends."""
     _bind_address().value = socket
+
+
+class _Str(ctypes.Structure):
+    """Kamailio's `str`."""
+
+    _fields_ = (("s", ctypes.c_char_p), ("len", ctypes.c_int))
+
+
+@cache
+def via_parameters_xavp() -> str:
+    """The name in the core's `xavp_via_params`, which is set here if the script has not set it.
+
+    A cfg cannot read that setting, so the include could only overwrite the script's.
+    """
+    setting = _Str.in_dll(_core(), "_ksr_xavp_via_params")
+    if not setting.len:
+        setting.s, setting.len = _OWN_VIA_XAVP, len(_OWN_VIA_XAVP)
+    return bytes(setting.s[: setting.len]).decode()

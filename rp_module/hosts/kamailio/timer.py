@@ -9,6 +9,7 @@ import KSR
 
 from rp_module.calls.requests import LocalRequest
 from rp_module.hosts.kamailio.ksr import log_muted, read
+from rp_module.hosts.kamailio.signals import KamailioShares
 from rp_module.overload.controller import Limits
 from rp_module.overload.host import CfgCounts, MarkedCount
 from rp_module.proxy.cfg_settings import CfgSettings, split_networks
@@ -32,7 +33,7 @@ def _escape_routes(headers: str) -> str:
     return _ROUTE.sub(lambda line: line[0].replace("!", "%21"), headers)
 
 
-class KamailioTimer:
+class KamailioTimer(KamailioShares):
     """Kamailio as a `TimerHost`."""
 
     drops_stray_answers = True

@@ -12,12 +12,13 @@ from typing import Self
 from rp_module.calls.states import CallEvent
 from rp_module.hosts.opensips.credentials import nonce_use
 from rp_module.hosts.opensips.script import Script, read
+from rp_module.hosts.opensips.signals import replace_via
 from rp_module.hosts.opensips.timer import OpensipsTimer
 from rp_module.hosts.opensips.worker import NoTransaction, OpensipsWorker
 from rp_module.hosts.startup import Settings, start
 from rp_module.overload.controller import Controller
 from rp_module.processes.queues import JobQueue
-from rp_module.proxy import failure, in_dialog_request, initial_request, relay, response
+from rp_module.proxy import failure, in_dialog_request, initial_request, relay, response, signals
 from rp_module.proxy.host import Next
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.subscribers import Subscribers
@@ -138,6 +139,21 @@ class Callbacks:
     def rp_resumed(self, script: Script) -> int:
         ending = read(script, "$avp(_rp_event)")
         return self._run(script, partial(initial_request.resume, ending=ending))
+
+    def rp_meet_client(self, script: Script) -> int:
+        def meet(runtime: Runtime) -> Next:
+            self._host.message()  # which reads where it came from
+            script.set_pseudoVar("$var(rp_share)", str(signals.meet_client(runtime)))
+            return Next.GO_ON
+
+        return self._run(script, meet)
+
+    def rp_signal_response(self, script: Script) -> int:
+        def signal_in(runtime: Runtime) -> Next:
+            signals.pass_response(runtime, self._host.message().text, partial(replace_via, script))
+            return Next.GO_ON
+
+        return self._run(script, signal_in)
 
     def rp_cancel_suspended(self, script: Script) -> int:
         """tm does not end a held request that is cancelled, so the timer wakes it."""

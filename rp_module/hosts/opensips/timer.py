@@ -10,6 +10,7 @@ from rp_module.hosts.opensips.relayed import through_the_script, would_be_garble
 from rp_module.hosts.opensips.script import Script, read
 from rp_module.overload.controller import Limits
 from rp_module.overload.host import CfgCounts, MarkedCount
+from rp_module.overload.shares import ShareCounts
 from rp_module.proxy.cfg_settings import CfgSettings, split_networks
 from rp_module.proxy.self_request import SelfRequest
 
@@ -185,6 +186,16 @@ class OpensipsTimer:
             emergency_shed=emergency,
             last_emergency_shed=last,
         )
+
+    def write_signalling(self, generation: int) -> None:
+        self.script.set_pseudoVar("$shv(rp_signals)", str(generation))
+
+    def take_share_counts(self, number: int) -> ShareCounts:
+        left, *counters = (f"rp_share_{name}_{number}" for name in ShareCounts._fields)
+        return ShareCounts(self._fetch(left), *map(self._drain, counters))
+
+    def write_share(self, number: int, tokens: int) -> None:
+        self._store(f"rp_share_left_{number}", tokens)
 
     def _store(self, key: str, number: int) -> None:
         self.script.call_function("cache_store", "local", key, str(number), None)

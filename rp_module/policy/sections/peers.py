@@ -60,6 +60,8 @@ def compile_peers(
             forwards_identity=keys.forwards_identity,
             emergency_only=keys.emergency_only,
             capacity=keys.capacity,
+            overload_control=keys.overload_control,
+            overload_loss_only=keys.overload_loss_only,
         )
         peers.append(peer)
         if not (keys.addresses or keys.tls_names or here.pruned):

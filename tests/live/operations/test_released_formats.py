@@ -82,6 +82,7 @@ def test_its_compiled_passport_section_opens(release, tmp_path, signs):
     assert (passport.verstat, passport.reasons, passport.warnings) == (False, False, ())
     assert (passport.authorities[0].crls, published.emergency.identifiers) == ((), None)
     assert not published.peers.at_address(signing.CORE).emergency_only
+    assert not published.peers.at_address(signing.CORE).overload_control
 
 
 def test_its_ledger_goes_on_by_its_own_rules_and_times(state):
