@@ -19,13 +19,25 @@ from bench.scenarios import (
     memory,
     opensips,
     passport,
+    signalling,
     storm,
     tables,
 )
 
 SCENARIOS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (cpu, storm, decision, memory, ledger, passport, tables, cluster, opensips)
+    for module in (
+        cpu,
+        storm,
+        signalling,
+        decision,
+        memory,
+        ledger,
+        passport,
+        tables,
+        cluster,
+        opensips,
+    )
 }
 _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
     f"  {name}: {' '.join(module.CASES)}" for name, module in SCENARIOS.items()

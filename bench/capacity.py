@@ -24,12 +24,17 @@ def lead_in(capacity: float) -> Stream:
     return replace(ordinary_calls(capacity / 2, LEAD_IN), name="lead-in")
 
 
-def warm_up(server: Server) -> float:
+def warm_up(server: Server, caller: Stream | None = None) -> float:
     """Until its workers have touched the pages that they need: a cold server is a third slower.
 
-    Returns the calls a second that it completes by then.
+    Returns the calls a second that it completes by then, of calls like those of `caller`.
     """
-    return _saturate(server, server.setup.transaction_wait + _WARMING_SECONDS)[1]
+    return _saturate(server, server.setup.transaction_wait + _WARMING_SECONDS, caller)[1]
+
+
+def gauge_again(server: Server, caller: Stream | None = None) -> float:
+    """For a server that is warm."""
+    return _saturate(server, server.setup.transaction_wait, caller)[1]
 
 
 def gauge(baseline: Server) -> float:
@@ -39,9 +44,10 @@ def gauge(baseline: Server) -> float:
     return capacity
 
 
-def _saturate(server: Server, settling: float) -> tuple[Tally, float]:
+def _saturate(server: Server, settling: float, caller: Stream | None = None) -> tuple[Tally, float]:
     """Each call that ends starts the next, so the server is never idle and loses nothing."""
     end = settling + _MEASURED_SECONDS
-    calls = replace(ordinary_calls(_BEYOND_ANY_SERVER, end), hold=0, window=_CALLS_AT_ONCE)
+    calls = replace(caller or ordinary_calls(0, 0), rate=_BEYOND_ANY_SERVER, seconds=end, start=0.0)
+    calls = replace(calls, hold=0, window=_CALLS_AT_ONCE)
     tally = server.offer([calls], linger=0.1).streams[calls.name]
     return tally, tally.completed_a_second(settling, end)

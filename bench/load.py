@@ -31,6 +31,7 @@ class Stream:
     hold: float = 0.05
     window: int = 0  # if not 0, the most calls at once, so that the server sets the pace
     uris: tuple[str, ...] = ()  # whole Request-URIs, taken in turn in place of `user`
+    obeys: str = ""  # loss or rate: it offers overload control, and holds calls back by that
 
     def arguments(self) -> list[str]:
         options = asdict(self) | {"retransmits": int(self.retransmits)}
@@ -49,6 +50,7 @@ class Tally:
     requests: int
     responses: int
     drops: int
+    held_back: int  # offered, but not sent
     median_delay_ms: float
     p99_delay_ms: float
     refusals: dict[str, int]

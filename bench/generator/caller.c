@@ -44,6 +44,8 @@ static char *begin_request(Stream *stream, long number, const char *method, bool
     out = put(out, " SIP/2.0\r\nVia: SIP/2.0/UDP ");
     out = put_address(out, source_of(stream, number), stream->socket->port);
     out = put_call_name(put(put(out, ";branch=z9hG4bK"), branch), stream, number);
+    if (*stream->throttle.algorithm) /* only one: Kamailio 5.6 cannot parse a list */
+        out = put(put(put(out, ";oc;oc-algo=\""), stream->throttle.algorithm), "\"");
     out = put(put(out, "\r\nMax-Forwards: 70\r\n"), route);
     out = put_number(put(out, "From: <sip:caller@example.com>;tag=f"), number);
     out = put_call_name(put(out, "\r\nCall-ID: "), stream, number);
@@ -52,6 +54,7 @@ static char *begin_request(Stream *stream, long number, const char *method, bool
 
 static void end_request(Stream *stream, long number, char *end) {
     stream->requests++;
+    count_request(&stream->throttle);
     end_datagram(stream->socket, end, source_of(stream, number));
 }
 
@@ -93,7 +96,13 @@ static int64_t begin_calls(Stream *stream) {
         stream->late += run.now - due > LATE;
         stream->slots[run.now / SLOT].offered++;
         stream->calls[stream->offered].invited = run.now;
-        send_invite(stream, stream->offered++);
+        if (holds_back(&stream->throttle)) {
+            stream->calls[stream->offered++].state = FAILED;
+            stream->held_back++;
+            stream->ended++;
+        } else {
+            send_invite(stream, stream->offered++);
+        }
     }
     return NEVER;
 }
@@ -172,6 +181,8 @@ void take_response(Stream *stream, Text response) {
     bool to_bye = false;
     for (Text line; next_line(&response, &line);) {
         if (starts(line, "To:")) to = line;
+        else if (*stream->throttle.algorithm && starts(line, "Via:"))
+            take_feedback(&stream->throttle, line);
         else if (starts(line, "Record-Route:")) record_route = line;
         else if (starts(line, "CSeq:")) to_bye = starts(line, "CSeq: 2");
         else if (starts(line, "Call-ID:")) number = number_in(stream, line);

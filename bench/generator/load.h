@@ -49,6 +49,13 @@ typedef struct {
     long offered, timely, refused, completed;
 } Slot;
 
+/* What the proxy has asked of a stream that obeys it. */
+typedef struct {
+    const char *algorithm; /* "loss" or "rate"; empty if the stream offers none */
+    double value, sequence, excess;
+    int64_t until, drained;
+} Throttle;
+
 /* One class of traffic. */
 typedef struct {
     const char *name, *user, *headers, *forged_route;
@@ -59,12 +66,13 @@ typedef struct {
     uint32_t first_source, sources;
     bool retransmits;
     long window; /* if not 0, the most calls at once: each that ends lets the next begin */
+    Throttle throttle;
 
     Socket *socket;
     Call *calls;
     long *answer_order;
     long invite_cursors[MOST_SENDS], bye_cursors[MOST_SENDS];
-    long planned, offered, late, answered, ended, requests, responses, refusals[700];
+    long planned, offered, late, answered, ended, held_back, requests, responses, refusals[700];
     Slot *slots;
 } Stream;
 
@@ -107,6 +115,11 @@ static inline char *put_text(char *out, Text text) { return mempcpy(out, text.st
 void open_stream(Stream *stream);
 int64_t send_due(Stream *stream);
 void take_response(Stream *stream, Text response);
+
+/* throttle.c */
+void take_feedback(Throttle *throttle, Text via);
+void count_request(Throttle *throttle);
+bool holds_back(Throttle *throttle);
 
 /* callee.c */
 void answer(Socket *socket, Text request);

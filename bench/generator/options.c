@@ -10,7 +10,7 @@ static const char USAGE[] =
     "generator proxy=ADDRESS:PORT callee=PORT [linger=SECONDS] STREAM...\n"
     "STREAM: stream=NAME rate=N seconds=N [start=SECONDS] [hold=SECONDS] [source=ADDRESS]\n"
     "        [sources=N] [user=TEXT] [headers=LINES] [forged_route=LINE] [retransmits=1]\n"
-    "        [window=CALLS] [uri=URI]...\n"
+    "        [window=CALLS] [obeys=loss|rate] [uri=URI]...\n"
     "A # in user, uri or headers stands for the call's number.\n"
     "Addresses are in 127.0.0.0/8.";
 
@@ -41,6 +41,11 @@ static uint32_t loopback(const char *text) {
     return ntohl(address.s_addr);
 }
 
+static const char *algorithm(const char *text) {
+    if (*text && strcmp(text, "loss") && strcmp(text, "rate")) fail("unknown algorithm", text);
+    return text;
+}
+
 static void read_proxy(char *value) {
     char *port = strchr(value, ':');
     if (!port) fail("the proxy has no port", value);
@@ -54,7 +59,8 @@ static Stream *add_stream(const char *name) {
     if (run.stream_count == MOST_STREAMS) fail("too many streams", name);
     Stream *stream = &run.streams[run.stream_count++];
     *stream = (Stream){.name = name, .user = "callee", .headers = "", .forged_route = "",
-                       .first_source = INADDR_LOOPBACK, .sources = 1};
+                       .first_source = INADDR_LOOPBACK, .sources = 1,
+                       .throttle.algorithm = ""};
     return stream;
 }
 
@@ -76,6 +82,7 @@ static void read_stream_option(Stream *stream, const char *key, const char *valu
     else if (!strcmp(key, "forged_route")) stream->forged_route = value;
     else if (!strcmp(key, "retransmits")) stream->retransmits = number(value, 0, 1);
     else if (!strcmp(key, "window")) stream->window = number(value, 0, 1e4);
+    else if (!strcmp(key, "obeys")) stream->throttle.algorithm = algorithm(value);
     else fail("unknown option", key);
 }
 

@@ -29,9 +29,9 @@ static void print_timeline(const Stream *stream, const char *name, size_t field)
 
 static void print_stream(const Stream *stream) {
     printf("\"%s\": {\"planned\": %ld, \"late\": %ld, \"answered\": %ld, \"requests\": %ld, "
-           "\"responses\": %ld, \"drops\": %ld, ",
+           "\"responses\": %ld, \"drops\": %ld, \"held_back\": %ld, ",
            stream->name, stream->planned, stream->late, stream->answered, stream->requests,
-           stream->responses, drops(stream->socket));
+           stream->responses, drops(stream->socket), stream->held_back);
     print_delays(stream);
     printf("\"refusals\": {");
     for (int code = 300, printed = 0; code < 700; code++)
