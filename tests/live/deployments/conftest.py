@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 _WITH_ASSERTIONS = "battery", "changes", "deployment", "examples", "strict_phones", "timeouts"
@@ -7,8 +9,8 @@ pytest.register_assert_rewrite(*(f"tests.live.deployments.{name}" for name in _W
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the marks
 def pytest_collection_modifyitems(items):
     """A class's tests share its servers, so one worker runs them all."""
-    for item in items:
-        if "site" in item.fixturenames:
+    for item in items:  # of the whole run, in which other folders have a `site` of their own
+        if "site" in item.fixturenames and item.path.parent == Path(__file__).parent:
             item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}.{item.cls.__name__}"))
 
 
