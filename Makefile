@@ -33,7 +33,7 @@ test-kamailio6: server-setup
 # Debian 12 has no package of it, so it is not installed for you.
 test-opensips:
 	@command -v opensips >/dev/null || { \
-		echo "opensips is not on PATH; install OpenSIPS 3.6 as docs/opensips.md says" >&2; exit 1; }
+		echo "opensips is not on PATH; install OpenSIPS 3.6 as docs/guides/opensips.md says" >&2; exit 1; }
 	@$(MAKE) --no-print-directory test-setup
 	RP_TEST_HOST=opensips scripts/run-tests server $(BIN)/pytest -q $(PYTEST_OPTIONS) tests/live
 

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=policy.schema.json
-# The policy that `make run` starts with. docs/policy.md explains every key.
+# The policy that `make run` starts with. docs/reference/policy.md explains every key.
 version: 1
 
 namespaces: [esnet, dsn, ets, wps]

@@ -92,7 +92,7 @@ def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     if len(sweep) == len(SWEEP) and host == "kamailio" and not options.profile:
         from bench.plot import plot_storm  # matplotlib takes a second to import
 
-        plot_storm(sweep, median(capacities), machine.ROOT / "docs" / "storm.svg")
+        plot_storm(sweep, median(capacities), machine.ROOT / "docs/reference/storm.svg")
 
 
 def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) -> Iterator[Figure]:

@@ -6,15 +6,17 @@ import pytest
 
 from rp_module.shipped import SHIPPED
 
-PAGES = [SHIPPED / "README.md", *sorted((SHIPPED / "docs").glob("*.md"))]
+DOCS = SHIPPED / "docs"
+PAGES = [SHIPPED / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(SHIPPED)))
 def test_links_and_named_tests_exist(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
@@ -25,13 +27,14 @@ def test_links_and_named_tests_exist(page):
         assert f"def {name}(" in (SHIPPED / path).read_text(), name
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_index_lists_every_page():
+    index = (DOCS / "README.md").read_text()
+    pages = [page.relative_to(DOCS) for page in PAGES if page.name != "README.md"]
+    assert [page for page in pages if f"({page})" not in index] == []
 
 
 def test_the_drop_in_guides_snippets_stand_in_the_examples():
-    guide = (SHIPPED / "docs" / "drop-in.md").read_text()
+    guide = (SHIPPED / "docs/guides/drop-in.md").read_text()
     examples = SHIPPED / "kamailio" / "examples"
     for language, example in (("cfg", "native.cfg"), ("python", "router.py")):
         snippets = re.findall(rf"```{language}\n(.*?)```", guide, re.DOTALL)

@@ -21,7 +21,9 @@ __all__ = ["nodes", "server"]
 
 
 def test_the_documented_acl_allows_every_command_that_is_used(tmp_path, nodes):
-    (rule,) = re.findall(r"^user rp .*", (SHIPPED / "docs/cluster.md").read_text(), re.MULTILINE)
+    (rule,) = re.findall(
+        r"^user rp .*", (SHIPPED / "docs/guides/cluster.md").read_text(), re.MULTILINE
+    )
     scripts = (SHIPPED / "rp_module/admission/cluster/scripts").glob("*.lua")
     called = {name for lua in scripts for name in re.findall(r"call\('(\w+)'", lua.read_text())}
     assert {f"+{name.lower()}" for name in called} <= set(rule.split())

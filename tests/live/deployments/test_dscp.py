@@ -22,7 +22,9 @@ POLICY = f"""
     dscp: {{dsn.flash: 0, ets.4: 44, esnet.0: 46}}
 """
 RTP = bytes.fromhex("80000001000000a000000001") + bytes(160)
-DOCUMENTED = re.search(r"route\[OFFER\][^`]*", (SHIPPED / "docs/policy.md").read_text())[0]
+DOCUMENTED = re.search(r"route\[OFFER\][^`]*", (SHIPPED / "docs/reference/policy.md").read_text())[
+    0
+]
 ROUTES = DOCUMENTED if HOST == "kamailio" else DOCUMENTED.replace("$null", "NULL")
 ROUTES += "onreply_route[ANSWER] { if ($rs == 200) rtpengine_answer(); }\n"
 

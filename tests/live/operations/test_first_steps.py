@@ -112,9 +112,9 @@ def test_the_readmes_calls_print_what_it_shows(playground):
 
 
 def test_the_documented_serve_command_starts(tmp_path):
-    command = re.search(r"```sh\nrpctl (.*?)```", (ROOT / "docs/proxy.md").read_text(), re.DOTALL)[
-        1
-    ]
+    command = re.search(
+        r"```sh\nrpctl (.*?)```", (ROOT / "docs/guides/proxy.md").read_text(), re.DOTALL
+    )[1]
     command = re.sub(r":\d{4}\b", lambda _: f":{free_port()}", command.replace("\\\n", ""))
     arguments = shlex.split(command.replace("/tmp/rp-state", str(tmp_path)))
     with subprocess.Popen([RPCTL, *arguments], cwd=ROOT, stdout=subprocess.PIPE) as server:

@@ -96,7 +96,7 @@ def test_alerts_and_documentation_name_the_metrics_that_there_are(full_proxy):
     scrape = full_proxy.scrape()
     promtool("check", "metrics", input=scrape)
     served = set(re.findall(r"^# TYPE (\w+)", scrape, re.MULTILINE))
-    page = (SHIPPED / "docs" / "metrics.md").read_text()
+    page = (SHIPPED / "docs/reference/metrics.md").read_text()
     assert set(re.findall(r"^\| `(rp_\w+)`", page, re.MULTILINE)) == served
     for value in set(re.findall(r'(?:outcome|result|stage)="(\w+)"', scrape)):
         assert f"`{value}`" in page

@@ -33,7 +33,8 @@ POLICY = f"""
 
 def operators_cfg(way):
     """Kamailio's timers follow a step forward, and in a drop-in the operator's fr_inv_timer
-    says how long an ordinary call rings. So it is set above the step, as docs/pools.md says."""
+    says how long an ordinary call rings. So it is set above the step, as the guide to pools
+    says."""
     if HOST != "kamailio" or way == "serve":
         return None
     example = (SHIPPED / HOST / "examples" / f"{way}.cfg").read_text()

@@ -145,7 +145,7 @@ def test_the_table_uses_every_name(kind):
 
 
 def test_the_architecture_doc_draws_the_table():
-    page = (SHIPPED / "docs" / "architecture.md").read_text()
+    page = (SHIPPED / "docs/internals/architecture.md").read_text()
     drawn = {}
     for state, events, after, actions in re.findall(
         r"^\| ([A-Z]+) \| (.*) \| ([A-Z]+) \|(.*)\|$", page, re.M

@@ -43,7 +43,7 @@ def test_the_warning_is_as_documented_and_doctor_gives_it_too(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     write(tmp_path, "routes:\n  - pool: trunk\npools:\n  trunk: {capacity: 2}")
     (warning,) = warnings("policy.yaml")
-    assert f"\n{warning}\n" in (SHIPPED / "docs/pools.md").read_text()
+    assert f"\n{warning}\n" in (SHIPPED / "docs/guides/pools.md").read_text()
     cause, remedy = warning.replace("warning: ", "").split("; ")
     report = rpctl("doctor", "--policy", "policy.yaml", "--state-dir", tmp_path / "state").stdout
     assert f"warning {cause}\n        Remedy: {remedy}\n" in report

@@ -59,5 +59,5 @@ def test_the_documented_csv_file_and_sql_table_load(tmp_path):
 def test_the_reference_has_every_key():
     schema = policy_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
-    page = (ROOT / "docs" / "policy.md").read_text()
+    page = (ROOT / "docs/reference/policy.md").read_text()
     assert keys == set(re.findall(r"^\| `(?:[a-z_]+\.)*([a-z_0-9]+)` \|", page, re.M))
