@@ -53,7 +53,7 @@ _CASES = "\b\nScenarios and their cases:\n" + "\n".join(
     type=click.FloatRange(10),
     default=1000.0,
     help="Calls a second to each server in a CPU comparison; "
-    "half of it through a pool, and a quarter where both servers have one.",
+    "half of it through a pool, and a quarter where both servers have one and under as-sip.",
 )
 @click.option(
     "--calls",

@@ -5,7 +5,7 @@ from dataclasses import replace
 from bench.load import Stream, Tally
 from bench.machine import BenchError
 from bench.servers import Server, Setup
-from bench.traffic import ordinary_calls
+from bench.traffic import HOLD, held_calls, ordinary_calls
 
 LEAD_IN = 1.0  # seconds of easy load, since a storm never meets a cold server
 _SHORTEST_WAIT = {"kamailio": 1, "opensips": 2}  # seconds; OpenSIPS takes no less
@@ -42,6 +42,13 @@ def gauge(baseline: Server) -> float:
     if sum(tally.completed) < max(100, sum(tally.offered) - 2):
         raise BenchError(f"plain {baseline.setup.host} lost calls while its capacity was measured")
     return capacity
+
+
+def sustained(server: Server) -> float:
+    """Calls a second that stay up. Set-ups and hang-ups come in waves, so whole ones count."""
+    start, end = 2 * HOLD, 4 * HOLD
+    calls = replace(held_calls(_BEYOND_ANY_SERVER, end), window=_CALLS_AT_ONCE, retransmits=True)
+    return server.offer([calls], linger=0.1).streams[calls.name].completed_a_second(start, end)
 
 
 def _saturate(server: Server, settling: float, caller: Stream | None = None) -> tuple[Tally, float]:

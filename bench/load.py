@@ -29,7 +29,7 @@ class Stream:
     forged_route: str = ""  # a Route line; the INVITE then bears a To tag too
     retransmits: bool = False
     hold: float = 0.05
-    window: int = 0  # if not 0, the most calls at once, so that the server sets the pace
+    window: int = 0  # if not 0, the most that await a response, so that the server sets the pace
     uris: tuple[str, ...] = ()  # whole Request-URIs, taken in turn in place of `user`
     obeys: str = ""  # loss or rate: it offers overload control, and holds calls back by that
 

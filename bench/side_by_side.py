@@ -48,7 +48,8 @@ def _run(
 ) -> None:
     before, outside = [server.cpu_seconds() for server in servers], outside_cpu_seconds()
     with ExitStack() as stack:
-        generators = [stack.enter_context(server.offering([calls])) for server in servers]
+        linger = calls.hold + 2
+        generators = [stack.enter_context(server.offering([calls], linger)) for server in servers]
         outcomes = list(map(outcome_of, generators))
     for server, started, outcome, cost in zip(servers, before, outcomes, costs, strict=True):
         tally = outcome.streams[calls.name]

@@ -1,8 +1,16 @@
 """The policy that the servers enforce, and who calls them."""
 
+from dataclasses import replace
+
+import yaml
+
 from bench.load import Stream
+from rp_module.shipped import SHIPPED
 
 PEER = "127.0.0.2"
+HOLD = 2.0  # seconds, so that no call's admission and release meet in one batch
+PROFILES = ("carrier", "mlpp", "as-sip", "esinet")
+_PROFILES_PEER = "192.0.2.0/24"  # in each, the network of a peer that asserts identities
 PRIORITY_MARK = "Resource-Priority: ets.0\r\n"
 # The grant is the user's and not the peer's, so the cfg cannot settle it.
 USERS_MARK = "Resource-Priority: dsn.flash\r\nP-Asserted-Identity: <sip:chief@example.com>\r\n"
@@ -42,6 +50,26 @@ def three_pools_policy() -> str:
     keys = "capacity: 1000000, queue: {length: 10}, preempt: true"
     pools = f"callers: {{per: caller, {keys}}}, peers: {{per: peer, {keys}}}, trunk: {{{keys}}}"
     return f"{POLICY}routes: [{{pool: [callers, peers, trunk]}}]\npools: {{{pools}}}\n"
+
+
+def shipped_policy(profile: str) -> str:
+    """With that peer on loopback, and room in the pools that all calls share."""
+    text = (SHIPPED / "etc" / "examples" / f"{profile}.yaml").read_text()
+    policy = yaml.safe_load(text.replace(_PROFILES_PEER, PEER))
+    for pool in policy.get("pools", {}).values():
+        if "per" not in pool:
+            pool["capacity"] = 1_000_000
+    return yaml.safe_dump(policy, sort_keys=False)
+
+
+def held_calls(rate: float, seconds: float) -> Stream:
+    """Ordinary calls that stay up."""
+    return replace(ordinary_calls(rate, seconds), hold=HOLD)
+
+
+def peers_calls(rate: float, seconds: float) -> Stream:
+    """The same from a peer, each with a caller and a callee of its own."""
+    return replace(held_calls(rate, seconds), source=PEER, sources=1, headers=EACH_ITS_OWN_CALLER)
 
 
 def ordinary_calls(rate: float, seconds: float, start: float = 0.0) -> Stream:

@@ -90,7 +90,8 @@ static int64_t planned_time(const Stream *stream, long number) {
 static int64_t begin_calls(Stream *stream) {
     if (run.now > stream->start + stream->duration + LATE) return NEVER;
     for (int turn = 0; stream->offered < stream->planned; turn++) {
-        if (stream->window && stream->offered - stream->ended >= stream->window) break;
+        long held = stream->hold ? stream->answered - stream->bye_cursors[0] : 0;
+        if (stream->window && stream->offered - stream->ended - held >= stream->window) break;
         int64_t due = planned_time(stream, stream->offered);
         if (due > run.now || turn == BATCH) return due;
         stream->late += run.now - due > LATE;

@@ -65,7 +65,7 @@ typedef struct {
     int64_t start, duration, hold;
     uint32_t first_source, sources;
     bool retransmits;
-    long window; /* if not 0, the most calls at once: each that ends lets the next begin */
+    long window; /* if not 0, the most calls that are being set up or hung up at once */
     Throttle throttle;
 
     Socket *socket;
