@@ -45,6 +45,7 @@ class Shortcuts:
         self._host = host
         self._judge = judge
         self._most = _MOST_SHORTCUTS if _allows_shortcuts(judge.policy) else 0
+        self._has_egress = any(peer.egress for peer in judge.policy.peers.all)
         self._tried: set[tuple[str, str, bool]] = set()
 
     def learn(self, request: Request) -> None:
@@ -71,6 +72,8 @@ class Shortcuts:
         return decision.granted if decision else ()
 
     def _peers_own(self, address: str, marks: str) -> Decision | None:
+        if marks and self._has_egress:  # the next hop decides which of them go on
+            return None
         decision = self._judge.decide(Request("INVITE", "sip:ordinary", Sender(address), marks))
         peer, route = decision.peer, decision.route
         if peer and peer.emergency_only:  # what its INVITE is given, its other requests are not
@@ -83,12 +86,11 @@ class Shortcuts:
 
 
 def _allows_shortcuts(policy: Policy) -> bool:
-    """Whether no user, number, method or next hop can change such a decision."""
+    """Whether no user, number or method can change such a decision."""
     return not (
         policy.monitor
         or policy.repeat_marks  # which needs each request's grant in the table of transactions
         or policy.users.has_defaults
         or (policy.passport and policy.passport.sign)
-        or any(peer.egress for peer in policy.peers.all)
         or any(route.match.prefixes or route.match.methods for route in policy.routes)
     )

@@ -21,6 +21,12 @@ POLICY = """
 """
 # No request here comes from this user, but any user's default sends every request to Python.
 NO_FAST_PATH = POLICY + '    users: [{id: "sip:absent@example.com", default: ets.4}]\n'
+NOTES_EACH_JUDGEMENT = """
+import KSR
+from rp_module.proxy import initial_request as module
+judge = module.authorize
+module.authorize = lambda *a, **k: (KSR.notice("judged in Python\\n"), judge(*a, **k))[1]
+"""
 SOURCES = ["127.0.0.1", "127.0.0.2", "127.0.0.3"]
 MARKS = [None, None, None, "ets.3", "ETS.3", "ets.1", "ets.0", "x.1, ets.3", "x.1", "<null>"]
 
@@ -100,12 +106,7 @@ def test_a_plain_call_never_reaches_python(start_proxy):
 @pytest.mark.kamailio
 def test_a_peers_marks_reach_python_once_under_each_policy(start_proxy):
     proxy = start_proxy(POLICY, way="native", started=False)
-    proxy.script_addition = """
-import KSR
-from rp_module.proxy import initial_request as module
-judge = module.authorize
-module.authorize = lambda *a, **k: (KSR.notice("judged in Python\\n"), judge(*a, **k))[1]
-"""
+    proxy.script_addition = NOTES_EACH_JUDGEMENT
     core = proxy.start().phone("127.0.0.2")
     for _ in range(3):
         caller, callee = proxy.connect(core, "ets.1", "P-Asserted-Identity: <sip:x@example.com>")
@@ -118,3 +119,22 @@ module.authorize = lambda *a, **k: (KSR.notice("judged in Python\\n"), judge(*a,
     assert (
         values(proxy.passes(core.send("ets.1", "P-Asserted-Identity: <sip:x@example.com>"))) == []
     )
+
+
+@pytest.mark.kamailio
+def test_under_egress_only_a_peers_unmarked_calls_skip_python(start_proxy):
+    policy = """
+        version: 1
+        namespaces: [ets]
+        peers:
+          core: {addresses: [127.0.0.2], allow: [ets.1], forwards_identity: true}
+          outside: {addresses: [127.0.0.1], egress: {strip: all}}
+    """
+    proxy = start_proxy(policy, way="native", started=False)
+    proxy.script_addition = NOTES_EACH_JUDGEMENT
+    core, identity = proxy.start().phone("127.0.0.2"), "P-Asserted-Identity: <sip:x@example.com>"
+    for _ in range(3):
+        assert proxy.passes(core.send(None, identity)).first("p-asserted-identity")
+        assert not proxy.passes(proxy.phone().send(None, identity)).first("p-asserted-identity")
+        assert values(proxy.passes(core.send("ets.1", identity))) == []
+    assert proxy.log.count("judged in Python") == 1 + 3 + 3
