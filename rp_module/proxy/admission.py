@@ -1,5 +1,7 @@
 """Asks the ledger for a call's place, and has its INVITE relayed, suspended or refused."""
 
+from functools import partial
+
 from msgspec.structs import replace
 
 from rp_module.admission.ledger import Admission, Claim, Place
@@ -25,6 +27,7 @@ from rp_module.proxy.replies import (
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
+from rp_module.sip.uri import address_tag
 
 
 def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
@@ -35,7 +38,11 @@ def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if not plan.reservation:
         return relay.relay(runtime, message, plan)
     try:
+        if "replaces" in message.fields:
+            runtime.backlog.settle()
         claim = _claim(runtime, message, plan, plan.reservation)
+        if claim.places:
+            _prepare_backlog(runtime, message, plan, claim)
         event, full_pool = _ask_ledger(runtime, claim, plan.state is not CallState.RINGING)
         return act(runtime, message, plan, CallState.ARRIVED, event, full_pool, claim)
     except Exception as error:
@@ -120,11 +127,29 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
     )
 
 
+def _prepare_backlog(runtime: Runtime, invite: Message, plan: Plan, claim: Claim) -> None:
+    """Let the cfg defer the call's answer, if that can neither cost units nor prove values."""
+    runtime.backlog.note_admission(partial(_may_defer, runtime))
+    is_plain = invite.body and not (claim.protected or plan.priority.per_call)
+    # The timer knows a call by the claim's Call-ID, which may have been cut or escaped.
+    if runtime.backlog.is_open and is_plain and claim.call_id == invite.first("call-id"):
+        runtime.backlog.expect_answer(claim.call_id, address_tag(invite.first("from")))
+
+
+def _may_defer(runtime: Runtime) -> bool:
+    ledger = runtime.ledger
+    return not (ledger.cluster_state() or any(pool.waiting for pool in ledger.pools()))
+
+
 def _ask_ledger(runtime: Runtime, claim: Claim, may_wait: bool) -> tuple[CallEvent, str]:
     """The event, and the first of the call's pools that is full."""
     ledger, policy = runtime.ledger, runtime.policy
     now = ledger.now()
-    admission, full_pool = ledger.admit(claim, now, now + policy.sessions.ring_timeout, may_wait)
+    deadline, may_lag = now + policy.sessions.ring_timeout, runtime.backlog.is_open
+    admission, full_pool = ledger.admit(claim, now, deadline, may_wait)
+    if admission is not Admission.ADMITTED and (may_lag or runtime.backlog.is_open):
+        runtime.backlog.settle(claim.call_id)  # a BYE in it may make room
+        admission, full_pool = ledger.admit(claim, now, deadline, may_wait)
     if admission is Admission.ADMITTED:
         return CallEvent.ADMITTED, ""
     if admission is Admission.KNOWN:

@@ -111,6 +111,7 @@ def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> bool:
 
     True if that has taken a call from its queue.
     """
+    runtime.backlog.settle(request.first("call-id"))
     key, transaction = call_key_of(request), transaction_key(request)
     if record := runtime.transactions.get(transaction):
         runtime.transactions.put(transaction, record._replace(state=CallState.FAILED))

@@ -1,5 +1,7 @@
 """A request within a dialog arrives, or a CANCEL."""
 
+from collections.abc import Callable
+
 from msgspec.structs import replace
 
 from rp_module.calls import membership
@@ -25,6 +27,7 @@ from rp_module.sip.message import Message
 @entry_point("request")
 def handle(runtime: Runtime, message: Message) -> Next:
     host, method = runtime.host, message.method
+    runtime.backlog.settle(message.first("call-id"))
     if message.hides_marks:
         accounting.log_hidden_marks(runtime, message)
         # tm copies a CANCEL's Reason as it came, whatever has been erased in it.
@@ -137,22 +140,10 @@ def _dialog_values(runtime: Runtime, request: Message, token: Token) -> tuple[st
 def _advance_call(runtime: Runtime, request: Message) -> Next:
     host, method = runtime.host, request.method
     if method == "BYE":
-        if found := call_store.find(runtime, request):
-            call_store.advance(runtime, found.call, CallEvent.BYE)
+        record_bye(runtime, request)
         return Next.GO_ON
-    with call_store.held(runtime, request) as found:
-        if not found:
-            return Next.GO_ON
-        call, from_caller = found
-        dialog = call.dialog.after(request, from_caller)
-        dialog = dialog.routed(request, not from_caller, host.request_uri(), host.next_hop())
-        if method in ("INVITE", "UPDATE"):
-            dialog = membership.refreshed(dialog, request, from_caller, host.flow())
-        if method == "ACK" and call.state is CallState.ANSWERED:
-            call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.ACK)
-            call_store.resize_to_answer(runtime, call, request)
-        else:
-            call_store.save(runtime, call, dialog)
+    if not (call := _record(runtime, request, host.request_uri(), host.next_hop())):
+        return Next.GO_ON
     if method != "ACK" and not _has_room(runtime, call, request):
         return _refuse(runtime, request)
     if method in ("INVITE", "UPDATE") and (check := route_sets.alias_check(runtime, request)):
@@ -160,6 +151,39 @@ def _advance_call(runtime: Runtime, request: Message) -> Next:
             host.reply(*UNAVAILABLE, stateful=True)
         return Next.STOP
     return Next.GO_ON
+
+
+def record_bye(runtime: Runtime, bye: Message) -> None:
+    if found := call_store.find(runtime, bye):
+        call_store.advance(runtime, found.call, CallEvent.BYE)
+
+
+def record_deferred_ack(
+    runtime: Runtime, call_id: str, read: Callable[[], Message], uri: str, next_hop: str
+) -> None:
+    """It has no body. Most came before their answer was on record, and need not even be read."""
+    if (cfg := runtime.shortcut_host) and call_id.isprintable() and cfg.awaits_ack(call_id):
+        cfg.forget_ack(call_id)
+    else:
+        _record(runtime, read(), uri, next_hop)
+
+
+def _record(runtime: Runtime, request: Message, uri: str, next_hop: str) -> Call | None:
+    """Returns its call as it was. `uri` and `next_hop` are where the script sends it."""
+    with call_store.held(runtime, request) as found:
+        if not found:
+            return None
+        call, from_caller = found
+        dialog = call.dialog.after(request, from_caller)
+        dialog = dialog.routed(request, not from_caller, uri, next_hop)
+        if request.method in ("INVITE", "UPDATE"):
+            dialog = membership.refreshed(dialog, request, from_caller, runtime.host.flow())
+        if request.method == "ACK" and call.state is CallState.ANSWERED:
+            call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.ACK)
+            call_store.resize_to_answer(runtime, call, request)
+        else:
+            call_store.save(runtime, call, dialog)
+    return call
 
 
 def _has_room(runtime: Runtime, call: Call, request: Message) -> bool:

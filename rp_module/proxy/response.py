@@ -23,6 +23,7 @@ from rp_module.sip.uri import address_tag, uri_parameter
 def handle(runtime: Runtime, response: Message) -> Next:
     """STOP if it is to be dropped."""
     monitor = runtime.policy.monitor
+    runtime.backlog.settle(response.first("call-id"))
     if response.hides_marks:
         accounting.log_hidden_marks(runtime, response)
         if not (monitor or marks.erase_hidden_marks(runtime.host, response)):
@@ -31,14 +32,19 @@ def handle(runtime: Runtime, response: Message) -> Next:
         _authorize(runtime, response)
     if runtime.reports_passports:
         passport_reports.edit_response(runtime, response)
+    return follow(runtime, response, runtime.host.flow())
+
+
+def follow(runtime: Runtime, response: Message, flow: tuple[str, str]) -> Next:
+    """Tell the ledger. The host may have sent it on already, and have another message in hand."""
     record_route, status = response.joined("record-route").lower(), response.status
     if ";rpriority=" in record_route and ";rpg=s" not in record_route:
         return Next.GO_ON  # its call is not in the ledger
     method = response.first("cseq").upper()
     if method.endswith("INVITE") and status < 200 and ";rpg=sx" in record_route:
-        _record_early_dialog(runtime, response)
+        _record_early_dialog(runtime, response, flow)
     elif method.endswith(("INVITE", "UPDATE")) and 200 <= status < 300:
-        return _record_answer(runtime, response, to_invite=method.endswith("INVITE"))
+        return _record_answer(runtime, response, flow, to_invite=method.endswith("INVITE"))
     elif method.endswith("OPTIONS") and status >= 200:
         _report_probe(runtime, response)
     elif method.endswith("BYE") and status >= 200 and status not in (401, 407):
@@ -72,44 +78,46 @@ def _peer_in_via(runtime: Runtime, response: Message) -> Peer | None:
     return runtime.policy.peers.at_address(uri_parameter(vias[1], "received") or host)
 
 
-def _record_early_dialog(runtime: Runtime, response: Message) -> None:
+def _record_early_dialog(runtime: Runtime, response: Message, flow: tuple[str, str]) -> None:
     """Its requests may carry the call's values too."""
     key = call_key_of(response)
     with runtime.call_lock(key):
         call = call_store.get(runtime, key)
         if call and call.dialog.per_call_values and address_tag(response.first("to")):
-            dialog = call.dialog.rung_by(response, runtime.host.flow())
+            dialog = call.dialog.rung_by(response, flow)
             call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.PROVISIONAL)
 
 
-def _record_answer(runtime: Runtime, response: Message, to_invite: bool) -> Next:
+def _record_answer(
+    runtime: Runtime, response: Message, flow: tuple[str, str], to_invite: bool
+) -> Next:
     key = call_key_of(response)
     with runtime.call_lock(key):
         call = call_store.get(runtime, key)
         if call and to_invite and call.state in (CallState.RINGING, CallState.FAILED):
-            call = replace(call, dialog=_answered(runtime, call.dialog, response))
+            call = replace(call, dialog=_answered(runtime, call.dialog, response, flow))
             if call_store.advance(runtime, call, CallEvent.ANSWER).actions:
                 call_store.resize_to_answer(runtime, call, response)
                 return Next.GO_ON
             call = None
     with call_store.held(runtime, response) as found:
         if found:
-            _record_target_refresh(runtime, response, found)
+            _record_target_refresh(runtime, response, flow, found)
             call_store.resize_to_answer(runtime, found.call, response)
             return Next.GO_ON
     record = runtime.transactions.get(transaction_key(response, 1))
     if not to_invite or not record or not record.pool or runtime.policy.monitor:
         return Next.GO_ON
     # It has crossed our CANCEL, or it is a fork's second answer. Its end is the timer's job.
-    dialog = Dialog.of_stray_answer(response, runtime.host.flow())
+    dialog = Dialog.of_stray_answer(response, flow)
     stray = pack(route_sets.with_own_routes(runtime, dialog)).hex()
     preempted_in = "" if call or record.state is not CallState.RINGING else record.pool
     posted = runtime.timer_queue.post(CallEvent.STRAY_ANSWER, stray, preempted_in)
     return Next.STOP if posted else Next.GO_ON
 
 
-def _answered(runtime: Runtime, dialog: Dialog, response: Message) -> Dialog:
-    flow, now, cfg = runtime.host.flow(), runtime.ledger.now(), runtime.shortcut_host
+def _answered(runtime: Runtime, dialog: Dialog, response: Message, flow: tuple[str, str]) -> Dialog:
+    now, cfg = runtime.ledger.now(), runtime.shortcut_host
     answered = dialog.answered_by(response, flow, now, Ack.AWAITED_BY_CFG)
     answered = route_sets.with_own_routes(runtime, answered)
     # In any other case the ACK shows where the script sends the callee's requests.
@@ -120,13 +128,15 @@ def _answered(runtime: Runtime, dialog: Dialog, response: Message) -> Dialog:
     return answered
 
 
-def _record_target_refresh(runtime: Runtime, response: Message, found: call_store.Found) -> None:
+def _record_target_refresh(
+    runtime: Runtime, response: Message, flow: tuple[str, str], found: call_store.Found
+) -> None:
     """Requests follow a party to the Contact in its 2xx (RFC 3261 section 12.2.1.2)."""
     dialog = found.call.dialog
     if not (found.from_caller and response.cseq <= dialog.invite_cseq):  # not the first again
         if _answers_the_server(response):
             dialog = dialog.after(response, found.from_caller)
-        dialog = membership.refreshed(dialog, response, not found.from_caller, runtime.host.flow())
+        dialog = membership.refreshed(dialog, response, not found.from_caller, flow)
         call_store.save(runtime, found.call, dialog)
 
 

@@ -18,6 +18,7 @@ from rp_module.policy.subscription import Subscription
 from rp_module.processes.locks import KeyedLocks
 from rp_module.processes.queues import MessageQueue
 from rp_module.processes.recent import RecentRecords
+from rp_module.proxy.backlog import Backlog
 from rp_module.proxy.host import ClientHost, Host
 from rp_module.proxy.shortcuts import ShortcutHost, Shortcuts
 from rp_module.proxy.transactions import Transactions
@@ -50,6 +51,7 @@ class Runtime:
         self.unsent_reports = RecentRecords(8192, LONGEST_REPORT)  # by transaction
         self.own_signatures = RecentRecords(1 << 18, 1)
         self.call_lock = KeyedLocks()  # by call, since its holder may wait for Redis
+        self.backlog = Backlog()
         self.timer_queue = MessageQueue()  # events, each with its details
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())

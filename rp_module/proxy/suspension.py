@@ -1,6 +1,7 @@
 """Suspends a request until the timer resumes it: for a place, or for a certificate."""
 
 import time
+from contextlib import ExitStack
 
 from msgspec.structs import replace
 
@@ -27,11 +28,14 @@ def wait_for_place(runtime: Runtime, message: Message, plan: Plan, claim: Claim)
     timers_handle, admission = _for_the_timer(runtime, plan, handle), None
     # The slot is taken before the 182 promises it. The lock keeps the timer from resuming the
     # request before it is suspended.
-    with runtime.call_lock(claim.key):
+    with ExitStack() as backlog, ExitStack() as call:
+        backlog.enter_context(runtime.backlog.closed())
+        call.enter_context(runtime.call_lock(claim.key))
         try:
             admission = runtime.ledger.wait(claim, timers_handle, runtime.ledger.now())
         except Exception as error:
             runtime.fail("admission", error)
+        backlog.close()
         suspended = runtime.host.suspend(handle, seconds, queued=admission is Admission.QUEUE)
         if suspended:
             _note(runtime, message, CallState.WAITING)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from rp_module.admission.ledger import Notification
+from rp_module.admission.ledger import Claim, Notification
 from rp_module.calls.call import Call
 from rp_module.calls.dialog import Ack, Dialog
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
@@ -73,7 +73,7 @@ class TimerActions:
         """The ledger reports an event."""
         event, session = notification.event, notification.session
         if event is CallEvent.DUE:
-            self._steps.append(partial(self._check_deadline, session.claim.key))
+            self._steps.append(partial(self._check_deadline, session.claim))
             return
         call = call_store.call_of(session.claim, session.state, session.since)
         if event is CallEvent.PREEMPTED:
@@ -105,6 +105,7 @@ class TimerActions:
             self.requests.note_passed(dialog)
 
     def probe_answered(self, key: str, event: CallEvent, by_caller: bool) -> None:
+        self._runtime.backlog.settle()
         with self._runtime.call_lock(key):
             if call := call_store.get(self._runtime, key):
                 party = call.dialog.party(by_caller)
@@ -117,9 +118,10 @@ class TimerActions:
         elif isinstance(job, list):
             self.requests.send_all(job)
 
-    def _check_deadline(self, key: str) -> None:
-        with self._runtime.call_lock(key):
-            if call := call_store.get(self._runtime, key):
+    def _check_deadline(self, claim: Claim) -> None:
+        self._runtime.backlog.settle(claim.call_id)
+        with self._runtime.call_lock(claim.key):
+            if call := call_store.get(self._runtime, claim.key):
                 self._advance(call, CallEvent.DUE)
 
     def _preempt(self, victim: Call, notification: Notification) -> None:

@@ -106,7 +106,7 @@ class Timer:
         if self._shedding.in_overload or now - self._collected >= _COLLECTING_SECONDS:
             self._collected = now
             self._shedding.collect(now)
-            runtime.counters.set(series.HEARTBEAT, now)
+            runtime.counters.set(series.HEARTBEAT, runtime.backlog.recorded_until(now))
 
     def _read_queue(self) -> None:
         """The events that workers have posted."""

@@ -8,6 +8,7 @@ from typing import Self
 import KSR
 
 from rp_module.hosts.kamailio import edits, suspension
+from rp_module.hosts.kamailio.backlog import KamailioBacklog
 from rp_module.hosts.kamailio.engines import attach_scripts
 from rp_module.hosts.kamailio.ksr import read
 from rp_module.hosts.kamailio.signals import KamailioClient, replace_via
@@ -38,6 +39,8 @@ class Callbacks:
         self._host = KamailioWorker()
         self._runtime = start(self._host, settings, self._host)
         self._runtime.client_host = KamailioClient()
+        if not self._runtime.policy.cluster:  # other nodes act on calls, and cannot settle ours
+            self._runtime.backlog.host = KamailioBacklog(self._runtime)
         self._dozes = False
         self._jobs = JobQueue()
         self._resuming: TimerActions | None = None
@@ -173,6 +176,11 @@ class Callbacks:
         timer, host = self._timer
         host.has_answered = False
         return Next.ROUTED if timer.actions.run() else Next.GO_ON
+
+    def rp_on_backlog(self, *_: object) -> int:
+        self._runtime.refresh()
+        self._runtime.backlog.tick()
+        return 1
 
     def rp_on_jobs(self, *_: object) -> int:
         """In one of the processes that wait for DNS in the timer's place."""
