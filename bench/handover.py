@@ -11,11 +11,11 @@ from bench.machine import BenchError
 from bench.options import Options
 from bench.servers import Server
 from bench.traffic import PEER, PRIORITY_MARK
+from rp_module.phone.callee import answer, listening
 from rp_module.phone.leg import Leg
 from rp_module.phone.line import Line
 from rp_module.phone.messages import sdp
 from rp_module.sip.message import Message
-from scripts.callee import answer, listening
 
 _PATIENCE = 5.0
 _TIMER_SPAN = 0.05  # a hang-up falls anywhere within a round of the proxies' timers

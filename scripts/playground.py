@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from scripts.callee import keep_answering, listening
+from rp_module.phone.callee import keep_answering, listening
 
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
 

@@ -8,6 +8,7 @@ from rp_module.errors import OperatorError
 
 # Each lives in the module of its name, imported on use so that the others start quickly.
 COMMANDS = (
+    "answer",
     "call",
     "check",
     "doctor",

@@ -1,1 +1,1 @@
-"""A small user agent, for `rpctl call`, the demo and the benchmarks. It carries no media."""
+"""A small user agent, for test calls, the demo and the benchmarks. It carries no media."""

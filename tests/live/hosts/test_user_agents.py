@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from scripts.callee import keep_answering
+from rp_module.phone.callee import keep_answering
 from tests.live.servers import free_port, rpctl
 from tests.live.tls import Authority
 

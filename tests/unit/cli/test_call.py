@@ -6,8 +6,8 @@ import pytest
 from click.testing import CliRunner
 
 from rp_module.cli.main import main
+from rp_module.phone.callee import answer, listening
 from rp_module.phone.line import Line
-from scripts.callee import answer, listening
 
 
 @pytest.fixture

@@ -9,15 +9,24 @@ from rp_module.sip.message import Message
 
 
 def listening(host: str, port: int = 0) -> Line:
-    """UDP over IPv4. It answers whoever sent to it last."""
-    listener = socket.socket(type=socket.SOCK_DGRAM)
-    listener.bind((host, port))
+    """UDP. It answers whoever sent to it last."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        listener.bind((host, port))
+    except OSError:
+        listener.close()
+        raise
     return Line("udp", listener)
 
 
+def wants_answer(message: Message) -> bool:
+    if "via" not in message.fields or len(message.start_line) < 3:
+        return False  # a keep-alive, or no SIP at all
+    return not message.status and message.method != "ACK"
+
+
 def answer(line: Line, request: Message) -> None:
-    # Without a Via it is a keep-alive, or no SIP at all.
-    if "via" not in request.fields or request.status or request.method == "ACK":
+    if not wants_answer(request):
         return
     if request.method != "INVITE":
         line.send(response_to(request, "200 OK", "callee"))
