@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress as ProgressBar
 
-from rp_module.cli.options import ANY_PATH, host_option
+from rp_module.cli.options import ANY_PATH, SYSTEM_POLICY, host_option
 from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.explanation.signalling import signalling_gaps
@@ -23,7 +23,7 @@ from rp_module.policy.tables.user_table import Progress
 
 
 @click.command()
-@click.argument("file", type=ANY_PATH)
+@click.argument("file", type=ANY_PATH, default=SYSTEM_POLICY)
 @host_option
 def check(file: Path, host: str) -> None:
     """Check a policy and its tables, and list every fault and warning."""

@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import shlex
 import sys
 from pathlib import Path
 
@@ -50,7 +51,9 @@ def install(
     """Write the include and its script into DIRECTORY, beside the server's cfg."""
     directory, policy, state_dir = directory.absolute(), policy.absolute(), state_dir.absolute()
     if not policy.is_file():
-        raise click.ClickException(f"{policy} is not a file; write a policy with rpctl init")
+        raise click.ClickException(
+            f"{policy} is not a file; write a policy with rpctl init {shlex.quote(str(policy))}"
+        )
     loaded = _loaded_modules(config, directory) if host == "opensips" else set()
     arguments = map(str, (policy, state_dir, *metrics, host))
     settings = Settings(

@@ -7,6 +7,7 @@ import click
 
 from rp_module.cli.addresses import endpoint
 
+SYSTEM_POLICY = Path("/etc/resource-priority/policy.yaml")
 SYSTEM_STATE_DIR = Path("/var/lib/resource-priority")
 
 
@@ -21,7 +22,12 @@ def _default_state_dir() -> Path:
 ANY_PATH = click.Path(path_type=Path, readable=False)
 
 policy_option = click.option(
-    "--policy", type=ANY_PATH, required=True, metavar="FILE", help="The policy file."
+    "--policy",
+    type=ANY_PATH,
+    default=SYSTEM_POLICY,
+    show_default=True,
+    metavar="FILE",
+    help="The policy file.",
 )
 state_dir_option = click.option(
     "--state-dir",
