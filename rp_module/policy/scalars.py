@@ -8,12 +8,14 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BeforeValidator, GetJsonSchemaHandler, WithJsonSchema
 
 from rp_module.policy.faults import BadValueError, shown
+from rp_module.sip.status import REQUIRED_HEADERS
 
 _LONGEST_DURATION = 366 * 86400
 _DECIMAL = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
 _DURATION = re.compile(rf"{_DECIMAL} ?(ms|s|m|h)?")
 _RATE = re.compile(rf"{_DECIMAL}(?: ?/ ?(s|m|h))?")
 _SECONDS = {"ms": 0.001, "s": 1, None: 1, "m": 60, "h": 3600}
+_REFUSALS = "write a code such as 486, 488 or 503"
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 _Item = TypeVar("_Item")
@@ -52,13 +54,24 @@ def _share(text: str) -> float | None:
     return float(text) if re.fullmatch(_DECIMAL, text) and float(text) <= 1 else None
 
 
-def _whole(least: int, most: int = 1_000_000_000) -> BeforeValidator:
-    def parse(text: str) -> int | None:
-        return (
-            int(text) if re.fullmatch("[0-9]{1,10}", text) and least <= int(text) <= most else None
-        )
+def _between(text: str, least: int, most: int) -> int | None:
+    return int(text) if re.fullmatch("[0-9]{1,10}", text) and least <= int(text) <= most else None
 
-    return _scalar(parse, "a whole number", f"write one from {least} to {most}")
+
+def _whole(least: int, most: int = 1_000_000_000) -> BeforeValidator:
+    expected = f"a whole number from {least} to {most}"
+    return _scalar(lambda text: _between(text, least, most), expected, "write one in that range")
+
+
+def _refusal(text: str) -> int | None:
+    code = _between(text, 400, 699)
+    if code in REQUIRED_HEADERS:
+        raise BadValueError(
+            f"a {code} response must carry the header {REQUIRED_HEADERS[code]}, "
+            "which a full pool cannot give",
+            _REFUSALS,
+        )
+    return code
 
 
 def _number_or_text(pattern: re.Pattern[str], **bounds: int) -> WithJsonSchema:
@@ -114,7 +127,11 @@ Units = Annotated[int, _whole(0), WithJsonSchema({"type": "integer", "minimum": 
 Count = Annotated[int, _whole(1), WithJsonSchema({"type": "integer", "minimum": 1})]
 Cause = Annotated[int, _whole(1, 5), WithJsonSchema({"enum": [1, 2, 3, 4, 5]})]
 Status = Annotated[
-    int, _whole(400, 699), WithJsonSchema({"type": "integer", "minimum": 400, "maximum": 699})
+    int,
+    _scalar(_refusal, "a SIP failure code from 400 to 699", _REFUSALS),
+    WithJsonSchema(
+        {"type": "integer", "minimum": 400, "maximum": 699, "not": {"enum": [*REQUIRED_HEADERS]}}
+    ),
 ]
 CodePoint = Annotated[
     int, _whole(0, 63), WithJsonSchema({"type": "integer", "minimum": 0, "maximum": 63})

@@ -45,6 +45,18 @@ _PHRASES = {
     607: "Unwanted",
     608: "Rejected",
 }
+# The responses that are invalid without a header of their own (RFC 3261, 3329 and 4028).
+REQUIRED_HEADERS = {
+    401: "WWW-Authenticate",
+    405: "Allow",
+    407: "Proxy-Authenticate",
+    415: "Accept",
+    420: "Unsupported",
+    421: "Require",
+    422: "Min-SE",
+    423: "Min-Expires",
+    494: "Security-Server",
+}
 _CLASSES = {4: "Request Failure", 5: "Server Failure", 6: "Global Failure"}
 
 
