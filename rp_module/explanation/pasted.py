@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import datetime
 
 from rp_module.explanation.arrival import REQUEST_LINE, Arrival
-from rp_module.policy.text_file import marked_encoding
+from rp_module.policy.text_file import evident_encoding
 from rp_module.sip.message import Message, decode
 
 # What sngrep and ngrep write above a message.
@@ -21,7 +21,7 @@ _DOTTED_REQUEST_LINE = re.compile(r" SIP/2\.0\.$", re.MULTILINE)
 
 
 def read_pasted(data: bytes) -> Iterator[Arrival]:
-    encoding = marked_encoding(data)  # PowerShell redirects into UTF-16
+    encoding = evident_encoding(data)  # PowerShell redirects into UTF-16
     text = data.decode(encoding, "replace") if encoding else decode(data)
     text = textwrap.dedent(re.sub(r"\r{0,2}\n|\r", "\n", text.removeprefix("\ufeff")))
     if _DOTTED_REQUEST_LINE.search(text):

@@ -13,7 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
 )
 
 
@@ -52,17 +52,20 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
         ) from None
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark names."""
-    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+def evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark names, or UTF-16 where its zero bytes show."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:256]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return None
 
 
 def _decode(data: bytes) -> str:
-    if encoding := marked_encoding(data):
+    if encoding := evident_encoding(data):
         return data.decode(encoding)
-    head = data[:256]
-    if head.count(0) > len(head) // 4:
-        return data.decode("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le")
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from rp_module.errors import OperatorError
+from rp_module.policy.faults import BadValueError
+from rp_module.policy.text_file import as_text
 from rp_module.sip.message import Message
 
 _LINE = re.compile(r'([^\s:"\\]+):([A-Za-z0-9._-]+):([0-9a-fA-F]{32})')
@@ -27,9 +29,9 @@ class Subscribers:
 
     def __init__(self, path: Path) -> None:
         try:
-            lines = path.read_text(encoding="utf-8-sig").splitlines()
-        except (OSError, UnicodeError) as error:
-            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+            lines = as_text(path.read_bytes(), path.name).splitlines()
+        except (OSError, BadValueError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is not text"
             raise OperatorError(f"cannot read {path} ({cause}); name an htdigest file") from None
         self._hashes: dict[tuple[str, str], str] = {}
         for number, line in enumerate(map(str.strip, lines), 1):
