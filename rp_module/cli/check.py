@@ -16,7 +16,7 @@ from rp_module.cli.proxy_setup import find_server, version_of
 from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.explanation.signalling import signalling_gaps
 from rp_module.passport.crl_sources import ListsReadOnce
-from rp_module.policy.faults import PolicyError
+from rp_module.policy.faults import Fault, PolicyError
 from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Policy
 from rp_module.policy.tables.user_table import Progress
@@ -46,10 +46,14 @@ def load_with_progress(file: Path) -> Policy:
     """Lists the faults and exits, if there are any."""
     try:
         with _progress() as progress:
-            return load_policy(file, progress=progress)
+            return load_policy(file, progress=progress, warn=_warn)
     except PolicyError as error:
         click.echo(str(error), err=True)
         raise SystemExit(1) from None
+
+
+def _warn(warning: Fault) -> None:
+    click.echo(warning._replace(cause=f"warning: {warning.cause}"), err=True)
 
 
 @contextmanager

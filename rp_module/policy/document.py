@@ -111,9 +111,10 @@ class UserKeys(GrantKeys):
 
 
 class TableKeys(Keys):
-    """A CSV file or an SQL query that lists users."""
+    """A CSV file, an .xlsx workbook or an SQL query that lists users."""
 
-    csv: Text | None = Field(None, description="A file with the columns of `users`.")
+    csv: Text | None = Field(None, description="A CSV or .xlsx file with the columns of `users`.")
+    sheet: Text | None = Field(None, description="The workbook's sheet, if several list users.")
     sql: Text | None = Field(None, description="A database URL; ${NAME} is from the environment.")
     query: Text | None = Field(None, description="A SELECT that gives the columns of `users`.")
     refresh: Duration = Field(60.0, description="The time between runs of the query.")
@@ -281,6 +282,7 @@ _Namespace = Annotated[
 class PolicyKeys(TreatmentKeys):
     """A call priority policy for kamailio-resource-priority."""
 
+    schema_url: Text | None = Field(None, alias="$schema", description="For editors; not read.")
     version: Version = Field(description="The version of this format.")
     mode: Annotated[Literal["enforce", "monitor"], AnyCase] = Field(
         "enforce", description="monitor decides, counts and logs, and changes nothing."

@@ -1,8 +1,10 @@
 """What is wrong with a policy, and where."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from traceback import clear_frames
 from typing import NamedTuple
 
 _LONGEST_SHOWN = 80
@@ -40,6 +42,18 @@ class BadValueError(ValueError):
         super().__init__(cause, remedy)
         self.cause = cause
         self.remedy = remedy
+
+
+@contextmanager
+def within_memory(file: str, line: int = 0) -> Iterator[None]:
+    """Running out of memory is a fault like any other, so the old policy stays in force."""
+    try:
+        yield
+    except MemoryError as error:
+        clear_frames(error.__traceback__)  # they hold what has filled it
+        cause = "there is not enough memory to load it with all its users"
+        remedy = "raise the process's memory limit, or replace rows by prefixes or domains"
+        raise PolicyError([Fault(file, line, cause, remedy)]) from None
 
 
 def shown(value: str) -> str:

@@ -69,8 +69,8 @@ def prefix_lengths(keys: Iterable[str]) -> tuple[int, ...]:
     return tuple(sorted({len(key) - 1 for key in keys if key[-1] == "*"}, reverse=True))
 
 
-def has_hosts(keys: Iterable[str]) -> bool:
-    return any("@" in key or key.startswith("sip:") for key in keys)
+def names_host(key: str) -> bool:
+    return "@" in key or key.startswith("sip:")
 
 
 def candidates(identity: Uri, lengths: Sequence[int], hosts: bool) -> list[tuple[int, str]]:
@@ -99,7 +99,7 @@ class KeySet:
     def __init__(self, keys: Iterable[str]) -> None:
         self._keys = frozenset(keys)
         self._lengths = prefix_lengths(self._keys)
-        self._has_hosts = has_hosts(self._keys)
+        self._has_hosts = any(map(names_host, self._keys))
 
     def matches(self, identity: Uri) -> bool:
         possible = candidates(identity, self._lengths, self._has_hosts)

@@ -1,11 +1,11 @@
 """From a policy file to a `Policy`, or to all that is wrong with it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rp_module.policy.document import PolicyKeys
-from rp_module.policy.faults import BadValueError, Fault, PolicyError
+from rp_module.policy.faults import BadValueError, Fault, PolicyError, within_memory
 from rp_module.policy.model import Overload, Policy, SessionTimers, Treatment
 from rp_module.policy.place import Place
 from rp_module.policy.sections.cluster import compile_cluster
@@ -51,8 +51,18 @@ class Draft:
         return replace(self.without_users, users=user_table.index())
 
 
-def load_policy(path: Path, progress: Progress | None = None) -> Policy:
-    draft = load_draft(path, progress)
+def load_policy(
+    path: Path, progress: Progress | None = None, warn: Callable[[Fault], None] | None = None
+) -> Policy:
+    with within_memory(str(path)):
+        draft = load_draft(path, progress)
+        if warn:
+            for warning in draft.user_table.warnings:
+                warn(warning)
+        return _with_sql_tables(draft, progress)
+
+
+def _with_sql_tables(draft: Draft, progress: Progress | None) -> Policy:
     answers = {}
     faults: list[Fault] = []
     for table in draft.sql_tables:

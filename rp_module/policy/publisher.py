@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rp_module.policy.faults import PolicyError
+from rp_module.policy.faults import PolicyError, within_memory
 from rp_module.policy.generation import (
     COUNTER,
     COUNTER_FORMAT,
@@ -82,6 +82,10 @@ class Publisher:
 
     def publish(self) -> int:
         """Reads every file and table again. After an error the old policy stays in force."""
+        with within_memory(str(self._path)):
+            return self._publish()
+
+    def _publish(self) -> int:
         draft = load_draft(self._path)
         now = time.time()
         stored = {
@@ -119,7 +123,8 @@ class Publisher:
             if now >= state.due or state.due - now > 2 * table.refresh + 1:
                 state.due = now + table.refresh
                 try:
-                    self._refresh(table, now)
+                    with within_memory(table.file, table.line):
+                        self._refresh(table, now)
                 except PolicyError as error:
                     problems += _kept(table, error)
                 except OSError as error:

@@ -3,12 +3,12 @@
 import json
 import struct
 from array import array
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 from zlib import crc32
 
-from rp_module.policy.ids import KeySet, candidates, has_hosts, prefix_lengths
+from rp_module.policy.ids import KeySet, candidates, names_host, prefix_lengths
 from rp_module.policy.model import Grant, User
 from rp_module.sip.uri import Uri
 
@@ -42,34 +42,77 @@ def _stored(key: str) -> bytes:
     return key.encode("utf-8", "surrogatepass")
 
 
-def pack_users(
-    entries: Mapping[str, int], grants: Collection[GrantTerms], sources: Sequence[str]
-) -> bytes:
-    keys = list(map(_stored, entries))
-    mask = (1 << (2 * len(keys)).bit_length()) - 1  # at most half full, so probes end soon
-    slots = array("I", [0]) * (mask + 1)
-    for number, digest in enumerate(map(crc32, keys), 1):
-        while slots[digest & mask]:
-            digest += 1
-        slots[digest & mask] = number
-    terms = [json.dumps(grant).encode() for grant in grants]
-    has_defaults = any(grant.default for grant in grants)
-    has_capacities = any(grant.capacity is not None for grant in grants)
-    summary = [sources, prefix_lengths(entries), has_hosts(entries), has_defaults, has_capacities]
-    parts = (
-        array("Q", entries.values()).tobytes(),
-        array("I", accumulate(map(len, keys), initial=0)).tobytes(),
-        array("I", accumulate(map(len, terms), initial=0)).tobytes(),
-        slots.tobytes(),
-        b"".join(keys),
-        b"".join(terms),
-        json.dumps(summary).encode(),
-    )
-    return b"".join((_PARTS.pack(*accumulate(map(len, parts))), *parts))
+class UserIndexBuilder:
+    """Gathers entries in the buffer's own form. A dict of them would be four times as large."""
+
+    def __init__(self) -> None:
+        self._entries = array("Q")
+        self._digests = array("I")
+        self._key_ends = array("I", [0])
+        self._keys = bytearray()
+        self._slots = array("I", [0])
+        self._prefixes: dict[int, str] = {}  # one key of each length
+        self._has_hosts = False
+
+    def expect(self, more: int) -> None:
+        """Makes room at once, which is faster than growing."""
+        self._resize(max(len(self._entries) + more, len(self._slots) // 2 - 1))
+
+    def setdefault(self, key: str, entry: int) -> int:
+        stored, slots, ends = _stored(key), self._slots, self._key_ends
+        slot = digest = crc32(stored)
+        mask = len(slots) - 1
+        while number := slots[slot & mask]:
+            if (
+                self._digests[number - 1] == digest
+                and self._keys[ends[number - 1] : ends[number]] == stored
+            ):
+                return self._entries[number - 1]
+            slot += 1
+        slots[slot & mask] = count = len(ends)
+        self._entries.append(entry)
+        self._digests.append(digest)
+        self._keys += stored
+        ends.append(len(self._keys))
+        if key[-1] == "*":
+            self._prefixes[len(key)] = key
+        self._has_hosts = self._has_hosts or names_host(key)
+        if 2 * count > mask:
+            self._resize(count)
+        return entry
+
+    def _resize(self, count: int) -> None:
+        size = 1 << (2 * count).bit_length()  # at most half full, so probes end soon
+        if size != len(self._slots):
+            slots, mask = array("I", [0]) * size, size - 1
+            for number, slot in enumerate(self._digests, 1):
+                while slots[slot & mask]:
+                    slot += 1
+                slots[slot & mask] = number
+            self._slots = slots
+
+    def pack(self, grants: Collection[GrantTerms], sources: Sequence[str]) -> bytes:
+        self._resize(len(self._entries))
+        terms = [json.dumps(grant).encode() for grant in grants]
+        has_defaults = any(grant.default for grant in grants)
+        has_capacities = any(grant.capacity is not None for grant in grants)
+        lengths = prefix_lengths(self._prefixes.values())
+        summary = [sources, lengths, self._has_hosts, has_defaults, has_capacities]
+        parts: tuple[array[int] | bytearray | bytes, ...] = (
+            self._entries,
+            self._key_ends,
+            array("I", accumulate(map(len, terms), initial=0)),
+            self._slots,
+            self._keys,
+            b"".join(terms),
+            json.dumps(summary).encode(),
+        )
+        ends = accumulate(memoryview(part).nbytes for part in parts)
+        return b"".join((_PARTS.pack(*ends), *parts))
 
 
 class UserIndex:
-    """A policy's users, read from the buffer that `pack_users` made."""
+    """A policy's users, read from the buffer that `UserIndexBuilder` made."""
 
     def __init__(self, buffer: bytes | memoryview) -> None:
         self.buffer = memoryview(buffer)

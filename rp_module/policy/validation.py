@@ -137,7 +137,7 @@ def _keys_at(steps: _Steps) -> list[str]:
             if get_args(annotation)[:1] == (str,):
                 next(remaining)  # the operator's name for a peer or a pool
             keys = next(_classes_in(annotation))
-    return list(keys.model_fields)
+    return [field.alias or name for name, field in keys.model_fields.items()]
 
 
 def _classes_in(annotation: Any) -> Iterator[type[Keys]]:

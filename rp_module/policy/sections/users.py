@@ -1,12 +1,14 @@
 """The keys `users` and `tables`."""
 
+from functools import partial
+
 from rp_module.policy.document import TableKeys, UserKeys
 from rp_module.policy.faults import BadValueError
 from rp_module.policy.ids import id_key
 from rp_module.policy.place import Place
 from rp_module.policy.sections.peers import grant_terms
-from rp_module.policy.tables.csv_table import read_csv
 from rp_module.policy.tables.sql_table import SqlTable, database_url
+from rp_module.policy.tables.table_file import read_table
 from rp_module.policy.tables.user_table import Progress, UserTable
 
 
@@ -28,14 +30,14 @@ def add_users(entries: list[UserKeys], user_table: UserTable, place: Place) -> N
 def add_tables(
     entries: list[TableKeys], user_table: UserTable, place: Place, progress: Progress | None
 ) -> tuple[SqlTable, ...]:
-    """Adds the users of the CSV files, and returns the SQL tables without running them."""
+    """Adds the users of the files, and returns the SQL tables without running them."""
     tables = []
     for number, (keys, here) in enumerate(place.each(entries), 1):
         if keys.csv and not any(map(here.has, ("sql", "query", "refresh"))):
             path = place.path.parent / keys.csv
-            if table := here.at("csv").parsed(read_csv, path):
+            if table := here.at("csv").parsed(partial(read_table, sheet=keys.sheet), path):
                 place.faults.extend(user_table.add_table(table, progress))
-        elif keys.sql and keys.query and not here.has("csv"):
+        elif keys.sql and keys.query and not any(map(here.has, ("csv", "sheet"))):
             url = here.at("sql").parsed(lambda text: database_url(text, place.path), keys.sql)
             if url is not None:
                 name = f"{url.get_backend_name()}-{number}"
@@ -45,6 +47,6 @@ def add_tables(
         elif not here.pruned:
             here.fault(
                 f"a table cannot be made of {', '.join(here.written_keys) or 'no keys'}",
-                "give 'csv' alone, or 'sql' and 'query' with an optional 'refresh'",
+                "give 'csv' alone or with 'sheet', or 'sql' and 'query' with an optional 'refresh'",
             )
     return tuple(tables)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from rp_module.policy.faults import BadValueError, shown
+from rp_module.policy.faults import BadValueError, Fault, shown
 from rp_module.policy.ids import id_key
 
+HEADER_WITHIN = 50  # a file's first lines
 _NAMES = ("id", "allow", "default", "destinations", "capacity")
 _LIST_MARKS = "[]{}\"'"  # of a list that a database or a script wrote as JSON or as an array
 _VALUE_SEPARATOR = re.compile(r"[\s,;|]+")
@@ -28,14 +29,19 @@ class Columns(NamedTuple):
     capacity: int | None
     width: int
 
+    @property
+    def known(self) -> list[int]:
+        return [at for at in self[: len(_NAMES)] if at is not None]
+
 
 class Table(NamedTuple):
-    """The rows of a CSV file or of a query, not yet checked."""
+    """The rows of a file or of a query, not yet checked."""
 
     name: str
     columns: Columns
     rows: Iterable[tuple[int, Sequence[str]]]  # each after its number
     size: int  # about the last row's number
+    warnings: Sequence[Fault] = ()  # complete once the rows have been read
 
 
 def is_header(cells: Sequence[str]) -> bool:

@@ -7,19 +7,15 @@ from itertools import islice
 from pathlib import Path
 
 from rp_module.policy.faults import BadValueError, Fault, PolicyError, shown
-from rp_module.policy.tables.columns import Table, find_columns, is_header
+from rp_module.policy.tables.columns import HEADER_WITHIN, Table, find_columns, is_header
 from rp_module.policy.tables.user_table import MOST_ROWS
-from rp_module.policy.text_file import MEGABYTE, read_text
 
-LARGEST_CSV = 512 * MEGABYTE
-HEADER_WITHIN = 50  # lines
 _LONGEST_HEADER = 65536
 _DELIMITERS = ",;\t|"
 _LINE = re.compile(r".*\n|.+")
 
 
-def read_csv(path: Path) -> Table:
-    text = read_text(path, LARGEST_CSV)
+def read_csv(text: str, path: Path) -> Table:
     name, size = shown(path.name), text.count("\n")
     if size > MOST_ROWS:
         raise BadValueError(f"{name} has more than {MOST_ROWS:,} rows", "use prefixes or domains")

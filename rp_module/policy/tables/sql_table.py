@@ -3,6 +3,7 @@
 import hashlib
 import time
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
@@ -109,7 +110,7 @@ class SqlTable:
                     self.query, execution_options={"no_parameters": True}
                 )
                 names = list(result.keys())
-                rows = [list(map(_text, row)) for row in result.fetchmany(MOST_ROWS + 1)]
+                rows = [list(map(_text, row)) for row in islice(result, MOST_ROWS + 1)]
         except ImportError:
             extra = "postgresql" if self.url.get_backend_name() == "postgresql" else "mariadb"
             remedy = f"install kamailio-resource-priority[{extra}]"

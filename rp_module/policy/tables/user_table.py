@@ -1,6 +1,7 @@
 """Gathers users from the policy file and its tables, and refuses those that contradict."""
 
 from collections.abc import Callable
+from copy import deepcopy
 
 from rp_module.policy.faults import BadValueError, Fault, PolicyError, shown
 from rp_module.policy.tables.columns import (
@@ -11,7 +12,13 @@ from rp_module.policy.tables.columns import (
     cell_values,
     is_header,
 )
-from rp_module.policy.user_index import GrantTerms, UserIndex, pack_entry, pack_users, unpack_entry
+from rp_module.policy.user_index import (
+    GrantTerms,
+    UserIndex,
+    UserIndexBuilder,
+    pack_entry,
+    unpack_entry,
+)
 from rp_module.policy.vocabulary import Vocabulary
 
 MOST_ROWS = 10_000_000
@@ -26,19 +33,20 @@ class UserTable:
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         self.vocabulary = vocabulary
-        self._entries: dict[str, int] = {}
+        self.warnings: list[Fault] = []
+        self._entries = UserIndexBuilder()
         self._grants: dict[GrantTerms, int] = {}
         self._sources: list[str] = []
 
     def copy(self) -> "UserTable":
         twin = UserTable(self.vocabulary)
-        twin._entries = self._entries.copy()
+        twin._entries = deepcopy(self._entries)
         twin._grants = self._grants.copy()
         twin._sources = self._sources.copy()
         return twin
 
     def index(self) -> UserIndex:
-        return UserIndex(pack_users(self._entries, self._grants, self._sources))
+        return UserIndex(self._entries.pack(self._grants, self._sources))
 
     def source(self, name: str) -> int:
         self._sources.append(name)
@@ -60,10 +68,12 @@ class UserTable:
 
     def add_table(self, table: Table, progress: Progress | None = None) -> list[Fault]:
         faults: list[Fault] = []
+        self._entries.expect(table.size)
         try:
             self._add_rows(table, faults, progress)
         except PolicyError as error:
             faults.extend(error.faults)
+        self.warnings += table.warnings
         return faults
 
     def _add_rows(self, table: Table, faults: list[Fault], progress: Progress | None) -> None:

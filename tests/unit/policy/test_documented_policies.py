@@ -60,4 +60,4 @@ def test_the_reference_has_every_key():
     schema = policy_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     page = (ROOT / "docs/reference/policy.md").read_text()
-    assert keys == set(re.findall(r"^\| `(?:[a-z_]+\.)*([a-z_0-9]+)` \|", page, re.M))
+    assert keys == set(re.findall(r"^\| `(?:[a-z_]+\.)*([$a-z_0-9]+)` \|", page, re.M))

@@ -3,6 +3,7 @@ import socket
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from rp_module.policy.loader import load_policy
 from rp_module.policy.model import Callbacks, Cluster, Overload, Queue, SessionTimers
 from rp_module.sip.uri import parse_uri
 from tests.unit.policy.pem_files import certificate_pem, key_pem
@@ -189,3 +190,9 @@ def test_a_key_without_namespaces_signs_those_that_no_other_does(with_pem_files)
 def test_identifiers_need_a_domain_name(tmp_path, text):
     [fault] = faults(tmp_path, f"emergency: {{identifiers: '{text}'}}")
     assert "not a domain name" in fault.cause
+
+
+def test_a_json_policy_may_name_its_schema(tmp_path):
+    path = tmp_path / "policy.json"
+    path.write_text('{\n\t"$schema": "a.json",\n\t"version": 1,\n\t"namespaces": ["ets"]\n}')
+    assert list(load_policy(path).namespaces) == ["ets"]
