@@ -2,11 +2,14 @@
 
 import ipaddress
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 import click
 
-from rp_module.sip.uri import parse_uri
+from rp_module.policy.faults import BadValueError
+from rp_module.policy.ids import id_key
+from rp_module.sip.uri import address_uri, parse_uri
 
 _NAME = r"[A-Za-z0-9-]{1,63}(?:\.[A-Za-z0-9-]{1,63})*\.?"
 _ENDPOINT = re.compile(rf"(?:\[([0-9a-fA-F:.]+)\]|({_NAME})):([0-9]{{1,5}})")
@@ -74,6 +77,21 @@ def ip_address(text: str) -> str:
         return str(ipaddress.ip_address(text.strip("[]")))
     except ValueError:
         raise click.BadParameter(f"{text!r} is not an IP address; write it like 10.0.0.1") from None
+
+
+def caller_uri(typed: str) -> str:
+    """From a URI, name@domain, or an id in any form that the policy takes."""
+    text = address_uri(typed) if "<" in typed else typed.strip()
+    if not text or parse_uri(text).identity:
+        return text
+    with suppress(BadValueError):
+        text = id_key(text)
+    for uri in (f"tel:{text}", f"sip:{text}"):
+        if parse_uri(uri).identity and ("@" not in text or uri.startswith("sip:")):
+            return uri
+    raise click.BadParameter(
+        f"{typed!r} is not a caller; write it like alice@example.com or +12025550123"
+    )
 
 
 def request_uri(typed: str) -> str:

@@ -13,7 +13,7 @@ import click
 from rich.console import Console
 from rich.progress import Progress
 
-from rp_module.cli.addresses import Endpoint, endpoint, ip_address, request_uri, sip_uri
+from rp_module.cli.addresses import Endpoint, caller_uri, endpoint, ip_address, request_uri, sip_uri
 from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import ANY_PATH, host_option, policy_option
 from rp_module.decision.request import Sender
@@ -22,6 +22,7 @@ from rp_module.explanation.arrival import Arrival, initial_requests
 from rp_module.explanation.capture import is_capture, read_capture
 from rp_module.explanation.pasted import read_pasted
 from rp_module.explanation.rehearsal import Rehearsal
+from rp_module.policy.model import UNMARKED_RANK
 from rp_module.proxy.subscribers import Subscribers
 from rp_module.sip.message import Message
 
@@ -37,7 +38,9 @@ from rp_module.sip.message import Message
 @click.option("--header", "-H", multiple=True, metavar="LINE", help="One more header line.")
 @click.option("--source", type=ip_address, metavar="ADDRESS", help="Where the request comes from.")
 @click.option("--tls-name", metavar="NAME", help="In the sender's verified certificate.")
-@click.option("--user", metavar="NAME@DOMAIN", help="The caller, as digest has verified it.")
+@click.option(
+    "--user", type=caller_uri, metavar="ID", help="The verified caller: name@domain or a number."
+)
 @click.option(
     "--subscribers", type=ANY_PATH, metavar="FILE", help="As for serve. Passwords count as right."
 )
@@ -78,14 +81,13 @@ def explain(
         raise click.ClickException(
             "FILE holds the requests already; leave out -p, -H, --to, --method and --require"
         )
-    identity = user if not user or user.startswith(("sip:", "sips:", "tel:")) else f"sip:{user}"
     paths = [policy, compare] if compare else [policy]
     rehearsals = [Rehearsal(load_with_progress(p), recent_emergency_call) for p in paths]
     for problem in (problem for each in rehearsals for problem in each.crls.problems):
         click.echo(problem, err=True)
     total = shown = 0
     known = Subscribers(subscribers) if subscribers else None
-    arrivals = _read(file) if file else iter([_described(method, to, identity, lines)])
+    arrivals = _read(file) if file else iter([_described(method, to, user, lines)])
     for arrival in initial_requests(
         each for each in arrivals if not proxy or each.destination in (proxy, None)
     ):
@@ -93,7 +95,7 @@ def explain(
         sender = Sender(
             source or arrival.source,
             (tls_name,) if tls_name else (),
-            identity or (subscriber.identity if subscriber else ""),
+            user or (subscriber.identity if subscriber else ""),
             can_be_challenged=known is not None,
         )
         now = at or arrival.time or time.time()
@@ -178,12 +180,24 @@ def _text(arrival: Arrival, paths: list[Path], accounts: list[Account]) -> str:
     return "".join(f"{line if line.isprintable() else ascii(line)[1:-1]}\n" for line in lines)
 
 
+def _rank(account: Account) -> str:
+    if account.rank > account.highest_rank:
+        return f"at rank {account.rank}, above every value of the policy"
+    if account.rank == UNMARKED_RANK:
+        return f"at rank {UNMARKED_RANK} of {account.highest_rank}, as an ordinary call"
+    return f"at rank {account.rank} of {account.highest_rank} (higher wins; ordinary is 0)"
+
+
 def _summary(account: Account) -> str:
     result = account.result
     if result.response:
         effect = f"answered {result.response}"
     else:
-        effect = f"goes on with {', '.join(result.values) or 'no value'}, at rank {account.rank}"
+        values = (
+            f"{value} (not understood)" if value.lower() in account.not_understood else value
+            for value in result.values
+        )
+        effect = f"goes on with {', '.join(values) or 'no value'}, {_rank(account)}"
     if account.monitor:
         return f"would be {result.outcome} ({effect}), but monitor mode changes nothing"
     return f"{result.outcome}: {effect}"

@@ -1,6 +1,7 @@
 """A decision in words: its result, and each step with the policy line behind it."""
 
 from collections.abc import Iterator
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from rp_module.admission.ledger import Place
@@ -10,10 +11,13 @@ from rp_module.decision.decision import Decision, Reason
 from rp_module.decision.egress import towards
 from rp_module.explanation import border
 from rp_module.explanation.rehearsal import Trial
+from rp_module.policy.faults import shown
 from rp_module.policy.model import Grant, Policy, Pool, User
 from rp_module.proxy.marks import peer_behind
 from rp_module.proxy.places import places_for
 from rp_module.proxy.replies import no_room
+from rp_module.sip.namespaces import REGISTERED
+from rp_module.sip.rvalue import MOST_VALUES, R_VALUE, namespace_of, parse_marking
 
 
 class Result(NamedTuple):
@@ -43,11 +47,15 @@ class Account(NamedTuple):
     rank: int
     monitor: bool
     steps: list[Reason]
+    highest_rank: int  # of any r-value in the policy
+    not_understood: tuple[str, ...]  # of the values asked for, in lower case
 
     def as_json(self) -> dict[str, Any]:
         return {
             **self.result._asdict(),
             "rank": self.rank,
+            "highest_rank": self.highest_rank,
+            "not_understood": self.not_understood,
             "mode": "monitor" if self.monitor else "enforce",
             "steps": [{"text": text, "origin": origin or None} for text, origin in self.steps],
         }
@@ -82,12 +90,16 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     )
     identities = identify(request, policy).identities
     user = policy.users.find(identities)
+    marking = parse_marking(request.marks, policy.namespaces)
+    unknown = tuple(value for value in marking.spellings if value not in policy.levels)
     steps = [
         *_caller_steps(trial, [uri.identity for uri in identities], user, policy),
         *_token_steps(trial, policy),
+        *(Reason(_not_understood(value, policy)) for value in unknown),
+        *(Reason(_malformed(value)) for value in marking.malformed[:MOST_VALUES]),
         *_rule_steps(decision, user),
         *([Reason(f"without its prefix it is {stripped}")] if stripped else []),
-        *_route_steps(decision),
+        *_route_steps(decision, policy, next_hop),
         *(step for place in places for step in _pool_steps(decision, place, policy)),
         *border.steps(trial, policy, leaving),
     ]
@@ -96,7 +108,7 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     if downstream and downstream.egress and result.values != decision.values:
         leaves = ", ".join(result.values) or "nothing"
         steps.append(Reason(f"{leaves} goes to peer {downstream.name}", downstream.egress.origin))
-    return Account(result, decision.rank, policy.monitor, steps)
+    return Account(result, decision.rank, policy.monitor, steps, policy.top_rank - 1, unknown)
 
 
 def _caller_steps(
@@ -106,8 +118,10 @@ def _caller_steps(
     if peer := decision.peer:
         condition = " with a valid PASSporT" if peer.require_passport else ""
         yield Reason(f"peer {peer.name} {_may_use(peer.grant, policy)}{condition}", peer.origin)
+    elif request.sender.address:
+        yield Reason(f"{request.sender.address} is not a peer")
     else:
-        yield Reason(f"{request.sender.address or 'the source'} is not a peer")
+        yield Reason("its source is not known, so it is from no peer; --source names one")
     if decision.drops_asserted_identity:
         yield Reason("P-Asserted-Identity is not believed", peer.origin if peer else "")
     elif request.asserted is not None and peer and not peer.asserts_identity:
@@ -137,6 +151,29 @@ def _token_steps(trial: Trial, policy: Policy) -> Iterator[Reason]:
             yield Reason(f"a PASSporT grants {', '.join(sorted(token.values))}", ", ".join(origins))
 
 
+def _not_understood(value: str, policy: Policy) -> str:
+    name = namespace_of(value)
+    if (namespace := policy.namespaces.get(name)) is None:
+        why = f"the policy's namespaces do not list {name}"
+    elif value in namespace.values:
+        why = "the policy's order leaves it out"
+    else:
+        why = f"{name} has only {', '.join(namespace.levels)}"
+    misspelt = value not in namespace.values if namespace else name not in REGISTERED
+    nearest = get_close_matches(value[:80], policy.levels, n=1, cutoff=0.75) if misspelt else []
+    hint = f"; did you mean {nearest[0]}?" if nearest else ""
+    return f"{value} is not understood and gives no priority: {why}{hint}"
+
+
+def _malformed(value: str) -> str:
+    if R_VALUE.fullmatch(value):
+        return (
+            f"{value} is malformed: a request may carry one value of each namespace, "
+            f"and {MOST_VALUES} in all"
+        )
+    return f"{shown(value)} is malformed: an r-value is written namespace.priority"
+
+
 def _rule_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
     for reason in decision.reasons:
         # Users share their grants, so a decision cannot know the line of a user's default.
@@ -146,11 +183,15 @@ def _rule_steps(decision: Decision, user: User | None) -> Iterator[Reason]:
             yield reason
 
 
-def _route_steps(decision: Decision) -> Iterator[Reason]:
+def _route_steps(decision: Decision, policy: Policy, next_hop: str | None) -> Iterator[Reason]:
+    usual = next_hop or "the server's usual next hop"
     if route := decision.route:
         actions = [f"retargets it to {route.retarget}"] if route.retarget else []
         actions += [f"sends it to {', then '.join(route.to)}"] if route.to else []
-        yield Reason(f"a route {' and '.join(actions) or 'matches'}", route.origin)
+        otherwise = f"matches and has no 'to', so it goes to {usual}"
+        yield Reason(f"a route {' and '.join(actions) or otherwise}", route.origin)
+    elif not decision.refusal and (policy.routes or next_hop):
+        yield Reason(f"no route matches, so it goes to {usual}")
 
 
 def _pool_steps(decision: Decision, place: Place, policy: Policy) -> Iterator[Reason]:

@@ -60,7 +60,7 @@ def outcomes(result):
 def test_each_step_names_its_policy_line(explain):
     flags = ["--source", CORE, "--user", "medic@example.com", "--to", "trunk"]
     assert explain(*flags, "-p", "dsn.flash-override").stdout.splitlines()[1:-1] == [
-        "  downgraded: goes on with dsn.flash, at rank 9",
+        "  downgraded: goes on with dsn.flash, at rank 9 of 15 (higher wins; ordinary is 0)",
         "    peer core may use up to dsn.flash  [policy.yaml:5]",
         "    user sip:medic@example.com may use up to ets.2  [policy.yaml:9]",
         "    dsn.flash-override becomes dsn.flash: not authorized  [policy.yaml:3]",
@@ -69,6 +69,67 @@ def test_each_step_names_its_policy_line(explain):
         "    it needs a place in pool trunk, of 2  [policy.yaml:13]",
         "    dsn.flash goes to peer exit  [policy.yaml:6]",
     ]
+
+
+@pytest.mark.parametrize(
+    ("value", "why"),
+    [
+        ("dsn.flsh", "did you mean dsn.flash?"),
+        ("DNS.flash", "do not list dns; did you mean dsn.flash?"),
+        ("wps.1", "the policy's namespaces do not list wps"),
+    ],
+)
+def test_a_value_that_is_not_understood_is_called_so(explain, value, why):
+    _, summary, _, step, _ = explain("--source", CORE, "-p", value).stdout.strip().splitlines()
+    assert summary.endswith(f"{value} (not understood), at rank 0 of 15, as an ordinary call")
+    assert step.endswith(why)
+    assert lines(explain("-p", value, "--json"))[0]["not_understood"] == [value.lower()]
+
+
+def test_a_malformed_value_is_named(explain):
+    shown = explain("-p", "flash", "-p", "ets.1", "-p", "ets.2").stdout
+    assert "'flash' is malformed: an r-value is written" in shown
+    assert "ets.2 is malformed: a request may carry one value of each namespace" in shown
+
+
+@pytest.mark.parametrize(
+    ("user", "entry"),
+    [
+        ("+12025550123", "+12025550123"),
+        ("+1 (202) 555-0123", "+12025550123"),
+        ("TEL:+1-202-555-0123", "+12025550123"),
+        ("+12025550123@example.net", "+12025550123"),
+        ("4711", "4711"),
+        ("+1303*", "+1303*"),
+        ("*@example.org", "*@example.org"),
+        ("Ann <sips:ann@example.org>", "*@example.org"),
+    ],
+)
+def test_the_user_may_be_any_id_of_the_policy(explain, tmp_path, user, entry):
+    users = [{"id": entry, "allow": "ets.1"}]
+    keys = {"version": 1, "namespaces": "ets", "users": users}
+    (tmp_path / "policy.yaml").write_text(json.dumps(keys))
+    shown = explain("--user", user, "-p", "ets.1").stdout
+    assert "accepted: goes on with ets.1, at rank 4 of 5" in shown
+    assert f"user {entry} may use up to ets.1" in shown
+    assert "is not a caller" in explain("--user", "two words").stderr
+
+
+def test_it_says_where_a_call_goes_that_no_route_sends_anywhere(explain, tmp_path):
+    (tmp_path / "policy.yaml").write_text(POLICY.replace(' to: ["sip:192.0.2.99"],', ""))
+    assert "has no 'to', so it goes to the server's usual" in explain("--to", "trunk").stdout
+    hop = ["--next-hop", "sip:192.0.2.9"]
+    assert "has no 'to', so it goes to sip:192.0.2.9" in explain("--to", "trunk", *hop).stdout
+    assert "no route matches, so it goes to sip:192.0.2.9" in explain(*hop).stdout
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "utf-8-sig", "cp1252"])
+def test_subscribers_are_read_in_any_encoding(explain, tmp_path, encoding):
+    text = f"# Jos\u00e9's\r\nmedic:example.com:{'0' * 32}\r\n"
+    (tmp_path / "subscribers").write_bytes(text.encode(encoding))
+    proof = 'Proxy-Authorization: Digest username="medic", realm="example.com"'
+    flags = ["-p", "ets.2", "--json", "--subscribers", "subscribers", "-H", proof]
+    assert lines(explain(*flags))[0]["values"] == ["ets.2"]
 
 
 def test_a_stranger_is_challenged_only_where_there_are_subscribers(explain, tmp_path):
