@@ -130,6 +130,13 @@ class Ledger(Protocol):
     def admit(self, claim: Claim, now: float, deadline: float, may_wait: bool = True) -> Result:
         """Without `may_wait`, FULL stands for QUEUE and PREEMPT."""
 
+    def enter(self, claim: Claim, now: float, deadline: float) -> bool:
+        """For a call that has gone on already, against units that were spare. False if its key
+        is known. Not for a cluster, where other nodes may have taken them."""
+
+    def spare_units(self, pool: str) -> int:
+        """What unmarked calls may still take of an undivided pool, on this node's count."""
+
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         """Schedule a suspended call afresh. Whatever comes of it, `poll` reports it.
 

@@ -42,6 +42,12 @@ def uncount(runtime: Runtime, plan: Plan) -> None:
         _add(runtime, plan.counted, plan.priority.emergency_kind, amount=-1)
 
 
+def recount_as_blocked(runtime: Runtime) -> None:
+    """For an unmarked request that the cfg has counted as accepted."""
+    _add(runtime, Count(value="", outcome="accepted"), "", amount=-1)
+    _add(runtime, Count(value="", outcome="blocked"), "")
+
+
 def count_cancelled(runtime: Runtime, call: Call) -> None:
     """For a call that ended while it was suspended."""
     _add(runtime, Count(value=call.value, outcome="cancelled"), call.dialog.emergency_kind)

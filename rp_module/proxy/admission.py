@@ -1,6 +1,7 @@
 """Asks the ledger for a call's place, and has its INVITE relayed, suspended or refused."""
 
 from functools import partial
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -9,11 +10,11 @@ from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of
 from rp_module.calls.record import pack
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
-from rp_module.proxy import accounting, call_store, passport_reports, relay, suspension
+from rp_module.proxy import accounting, call_store, loans, passport_reports, relay, suspension
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
 from rp_module.proxy.places import units_of
-from rp_module.proxy.plan import Plan, Reservation
+from rp_module.proxy.plan import Plan
 from rp_module.proxy.refusal import refuse
 from rp_module.proxy.replaces import replaced_key
 from rp_module.proxy.replies import (
@@ -30,6 +31,15 @@ from rp_module.sip.message import Message
 from rp_module.sip.uri import address_tag
 
 
+class Arrival(NamedTuple):
+    """What only the host knows of an INVITE."""
+
+    flow: tuple[str, str]
+    handle: str  # of its transaction
+    has_failure_route: bool
+    next_hop: str = ""
+
+
 def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if plan.missing_certificate:
         return act(runtime, message, plan, CallState.ARRIVED, CallEvent.CERTIFICATE_MISSING)
@@ -40,14 +50,31 @@ def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
     try:
         if "replaces" in message.fields:
             runtime.backlog.settle()
-        claim = _claim(runtime, message, plan, plan.reservation)
+        claim = _claim(runtime, message, plan, _arrival(runtime, plan))
         if claim.places:
             _prepare_backlog(runtime, message, plan, claim)
         event, full_pool = _ask_ledger(runtime, claim, plan.state is not CallState.RINGING)
+        if event is CallEvent.ADMITTED and claim.places:
+            loans.offer(runtime, message, plan)
         return act(runtime, message, plan, CallState.ARRIVED, event, full_pool, claim)
     except Exception as error:
         runtime.fail("admission", error)
         return act(runtime, message, plan, CallState.ARRIVED, CallEvent.LEDGER_ERROR)
+
+
+def record_borrower(runtime: Runtime, invite: Message, plan: Plan, arrival: Arrival) -> str:
+    """The cfg has relayed it on a loan. Returns the Call-ID by which its answer may be expected."""
+    ledger, claim = runtime.ledger, _claim(runtime, invite, plan, arrival)
+    now, event = ledger.now(), None
+    while not event:
+        is_new = ledger.enter(claim, now, now + runtime.policy.sessions.ring_timeout)
+        event = CallEvent.ADMITTED if is_new else _join(runtime, claim)
+    _note_relayed(runtime, invite, plan)
+    if event is CallEvent.ADMITTED:
+        return claim.call_id
+    accounting.recount_as_blocked(runtime)
+    runtime.timer_queue.post(CallEvent.DUPLICATE, claim.data.hex())
+    return ""
 
 
 def act(
@@ -62,10 +89,8 @@ def act(
     """Do what the table says to an INVITE that is in hand, on its arrival or after its wait."""
     (action,) = TRANSITIONS[state][event].actions
     if action is Action.RELAY:
-        if places := plan.places:
-            granted, pool = ",".join(plan.priority.values), _likely_to_preempt(runtime, places)
-            record = TransactionRecord(granted=granted, peer=plan.upstream_peer, pool=pool)
-            runtime.transactions.put(transaction_key(message), record)
+        if plan.places:
+            _note_relayed(runtime, message, plan)
         return relay.relay(runtime, message, plan)
     match action:
         case Action.RELAY_UNMARKED:
@@ -93,6 +118,12 @@ def act(
     return Next.STOP
 
 
+def _note_relayed(runtime: Runtime, invite: Message, plan: Plan) -> None:
+    granted, pool = ",".join(plan.priority.values), _likely_to_preempt(runtime, plan.places)
+    record = TransactionRecord(granted=granted, peer=plan.upstream_peer, pool=pool)
+    runtime.transactions.put(transaction_key(invite), record)
+
+
 def _likely_to_preempt(runtime: Runtime, places: tuple[Place, ...]) -> str:
     """Until the timer names the pool in which the call has lost its place, this one stands in."""
     for place in places[:-1]:
@@ -101,19 +132,25 @@ def _likely_to_preempt(runtime: Runtime, places: tuple[Place, ...]) -> str:
     return places[-1].pool
 
 
-def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservation) -> Claim:
-    host, priority, places = runtime.host, plan.priority, reservation.places
-    if units := units_of(message, [place.pool for place in places], runtime.policy):
-        places = tuple(each._replace(units=units.get(each.pool, each.units)) for each in places)
+def _arrival(runtime: Runtime, plan: Plan) -> Arrival:
+    host = runtime.host
     # Only a call in a pool is ever cancelled from here. For another, the script may yet want to
     # make the transaction itself.
-    handle = host.transaction() if places else ""
+    handle = host.transaction() if plan.places else ""
+    next_hop = host.next_hop() if plan.priority.per_call else ""
+    return Arrival(host.flow(), handle, runtime.has_failure_route(), next_hop)
+
+
+def _claim(runtime: Runtime, message: Message, plan: Plan, arrival: Arrival) -> Claim:
+    priority, places = plan.priority, plan.places
+    if units := units_of(message, [place.pool for place in places], runtime.policy):
+        places = tuple(each._replace(units=units.get(each.pool, each.units)) for each in places)
     dialog = replace(
-        Dialog.of_invite(message, host.flow(), handle, runtime.has_failure_route()),
+        Dialog.of_invite(message, arrival.flow, arrival.handle, arrival.has_failure_route),
         granted=priority.values,
         per_call_values=priority.values if priority.per_call else (),
         emergency_kind=priority.emergency_kind,
-        next_hops=(plan.next_hops or (host.next_hop(),)) if priority.per_call else (),
+        next_hops=(plan.next_hops or (arrival.next_hop,)) if priority.per_call else (),
     )
     return Claim(
         key=call_key_of(message),
@@ -121,7 +158,7 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
         places=places,
         value=priority.highest,
         protected=bool(priority.emergency_kind),
-        callers=reservation.callers,
+        callers=plan.reservation.callers if plan.reservation else (),
         data=pack(dialog),
         replaces=replaced_key(runtime, message) if "replaces" in message.fields else "",
     )
@@ -130,6 +167,7 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, reservation: Reservat
 def _prepare_backlog(runtime: Runtime, invite: Message, plan: Plan, claim: Claim) -> None:
     """Let the cfg defer the call's answer, if that can neither cost units nor prove values."""
     runtime.backlog.note_admission(partial(_may_defer, runtime))
+    runtime.backlog.check_cover()
     is_plain = invite.body and not (claim.protected or plan.priority.per_call)
     # The timer knows a call by the claim's Call-ID, which may have been cut or escaped.
     if runtime.backlog.is_open and is_plain and claim.call_id == invite.first("call-id"):

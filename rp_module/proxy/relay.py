@@ -93,20 +93,32 @@ def _prepare(runtime: Runtime, message: Message, plan: Plan) -> Plan:
 
 
 def _set_timer_c(runtime: Runtime, message: Message, plan: Plan) -> None:
-    host, policy = runtime.host, runtime.policy
-    if message.method == "INVITE" and not policy.monitor:
-        if plan.priority.emergency_kind:
-            host.set_timer_c(max(LONGEST_RINGING, policy.sessions.ring_timeout))
-        elif plan.places and runtime.whole_proxy:
-            host.set_timer_c(policy.sessions.ring_timeout + BEYOND_OUR_TIMERS)
+    if message.method == "INVITE" and (seconds := timer_c(runtime, plan)):
+        runtime.host.set_timer_c(seconds)
+
+
+def timer_c(runtime: Runtime, plan: Plan) -> float:
+    """How long the host is to let the call ring. 0 leaves that to the script."""
+    policy = runtime.policy
+    if policy.monitor:
+        return 0
+    if plan.priority.emergency_kind:
+        return max(LONGEST_RINGING, policy.sessions.ring_timeout)
+    is_ours = plan.places and runtime.whole_proxy
+    return policy.sessions.ring_timeout + BEYOND_OUR_TIMERS if is_ours else 0
+
+
+def fr_timeout(plan: Plan) -> float:
+    """How long the next hop may be silent. 0 leaves that to the script."""
+    return _FAILOVER_SECONDS if plan.next_hops[1:] else 0
 
 
 def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
     host = runtime.host
     if plan.next_hops:
         host.set_next_hop(plan.next_hops[0])
-    if plan.next_hops[1:]:
-        host.set_fr_timeout(_FAILOVER_SECONDS)
+    if seconds := fr_timeout(plan):
+        host.set_fr_timeout(seconds)
     signals.offer(runtime, message.method)
     host.arm_routes(plan.needs_branch_route, failure=True)
     then = route_sets.alias_check(runtime, message) if plan.reservation else None

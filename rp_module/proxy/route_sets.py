@@ -7,6 +7,8 @@ from msgspec.structs import replace
 from rp_module.calls.dialog import Dialog, Party, Path, destination
 from rp_module.proxy import call_store
 from rp_module.proxy.dialog_token import find_token
+from rp_module.proxy.guard import entry_point
+from rp_module.proxy.host import Next
 from rp_module.proxy.runtime import Runtime
 from rp_module.sip.message import Message
 from rp_module.sip.uri import address_uri, parse_uri
@@ -43,13 +45,26 @@ def alias_check(runtime: Runtime, request: Message) -> partial[None] | None:
 
 def _note_alias(runtime: Runtime, request: Message) -> None:
     try:
-        _follow_flow_if_edited(runtime, request)
+        _follow_flow_if_edited(runtime, request, runtime.host.edited_contact())
     except Exception as error:  # the request has gone on, and must not be relayed again
         runtime.fail("admission", error)
 
 
-def _follow_flow_if_edited(runtime: Runtime, request: Message) -> None:
-    contact, edited = request.first("contact"), runtime.host.edited_contact()
+def follow_contact(runtime: Runtime, invite: Message, as_relayed: Message) -> None:
+    """The same for an INVITE that the cfg has relayed by itself."""
+    _follow_flow_if_edited(runtime, invite, as_relayed.first("contact"))
+
+
+@entry_point("admission")
+def note_alias(runtime: Runtime, invite: Message) -> Next:
+    """The same again, where the backlog had no room for it."""
+    runtime.backlog.settle()
+    _note_alias(runtime, invite)
+    return Next.GO_ON
+
+
+def _follow_flow_if_edited(runtime: Runtime, request: Message, edited: str) -> None:
+    contact = request.first("contact")
     if not edited or address_uri(edited) == address_uri(contact):
         return
     with call_store.held(runtime, request) as found:

@@ -51,7 +51,7 @@ class Runtime:
         self.unsent_reports = RecentRecords(8192, LONGEST_REPORT)  # by transaction
         self.own_signatures = RecentRecords(1 << 18, 1)
         self.call_lock = KeyedLocks()  # by call, since its holder may wait for Redis
-        self.backlog = Backlog()
+        self.backlog = Backlog(self._room_for_calls)
         self.timer_queue = MessageQueue()  # events, each with its details
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
@@ -98,6 +98,11 @@ class Runtime:
             bool(policy.passport and policy.passport.reasons) and not policy.monitor
         )
         self.egress_peers = {peer.name: peer for peer in policy.peers.all if peer.egress}
+
+    def _room_for_calls(self, name: str) -> int:
+        """For ordinary ones, even if each should cost the most that a call can."""
+        pool = self.policy.pools.get(name)
+        return self.ledger.spare_units(name) // max([1, *pool.cost.values()]) if pool else 0
 
     def fail(self, stage: str, error: Exception) -> None:
         self.log.error(stage, error)

@@ -55,7 +55,7 @@ class Shortcuts:
             return
         self._tried.add(case)
         decision = self._peers_own(address, request.marks)
-        if decision and decision.peer and (may_forward_identity(decision.peer) or not asserted):
+        if decision and (may_forward_identity(decision.peer) or not asserted):
             shortcut = Shortcut(
                 generation=self._judge.policy.generation,
                 address=address,
@@ -71,18 +71,25 @@ class Shortcuts:
         decision = self._peers_own(*request) if request else None
         return decision.granted if decision else ()
 
-    def _peers_own(self, address: str, marks: str) -> Decision | None:
-        if marks and self._has_egress:  # the next hop decides which of them go on
+    def sources_own(self, address: str, marks: str) -> Decision | None:
+        """The decision, if it is to let the request go on as it is and rests on nothing else."""
+        if not self._most or (marks and self._has_egress):  # the next hop decides which go on
             return None
         decision = self._judge.decide(Request("INVITE", "sip:ordinary", Sender(address), marks))
-        peer, route = decision.peer, decision.route
+        peer = decision.peer
         if peer and peer.emergency_only:  # what its INVITE is given, its other requests are not
             return None
-        if not peer or peer.rate or decision.outcome != "accepted" or decision.rewrites:
+        if (peer and peer.rate) or decision.outcome != "accepted" or decision.rewrites:
             return None
-        if (route and route.acts) or (marks and not decision.granted) or not marks.isascii():
+        if (marks and not decision.granted) or not marks.isascii():
             return None
         return decision if marks or decision.dscp is None else None
+
+    def _peers_own(self, address: str, marks: str) -> Decision | None:
+        decision = self.sources_own(address, marks)
+        if decision and decision.peer and not (decision.route and decision.route.acts):
+            return decision
+        return None
 
 
 def _allows_shortcuts(policy: Policy) -> bool:

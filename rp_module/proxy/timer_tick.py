@@ -11,6 +11,7 @@ from rp_module.overload.shedding import Shedding
 from rp_module.policy.model import Policy
 from rp_module.proxy.cfg_settings import cfg_settings_for
 from rp_module.proxy.host import TimerHost
+from rp_module.proxy.replies import LOOP_DETECTED
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.timer_actions import Resumption, TimerActions
 from rp_module.telemetry import series
@@ -117,6 +118,8 @@ class Timer:
                     self._fetching.append((deadline, subject, details[0]))
                 case CallEvent.STRAY_ANSWER:
                     self.actions.end_stray(unpack(bytes.fromhex(subject)), details[0])
+                case CallEvent.DUPLICATE:
+                    self.actions.requests.cancel(unpack(bytes.fromhex(subject)), LOOP_DETECTED)
                 case CallEvent.REFUSED:
                     self.actions.requests.refuse(unpack(bytes.fromhex(subject)), details[0])
                 case CallEvent.PROBE_ANSWERED | CallEvent.PARTY_GONE:

@@ -32,7 +32,7 @@ from rp_module.admission.ledger import (
     Result,
     Session,
 )
-from rp_module.admission.rules import PoolRules, Rules
+from rp_module.admission.rules import UNMARKED, PoolRules, Rules
 from rp_module.policy.model import Policy
 
 log = logging.getLogger(__name__)
@@ -140,6 +140,18 @@ class EmbeddedLedger:
     def _admit(self, claim: Claim, now: float, deadline: float) -> Result:
         with self.writing(adding=True) as tables:
             return operations.admit(tables, claim, now, deadline)
+
+    def enter(self, claim: Claim, now: float, deadline: float) -> bool:
+        with self.writing(adding=True) as tables:
+            if is_new := not tables.has(claim.key):
+                operations.enter(tables, claim, now, deadline)
+            return is_new
+
+    def spare_units(self, pool: str) -> int:
+        with self.reading() as tables:
+            if not (rules := tables.rules.pools.get(pool)) or rules.divided:
+                return 0
+            return rules.rights_of(UNMARKED).ceiling - tables.totals(rules.instance).units
 
     def wait(self, claim: Claim, handle: str, now: float) -> Admission:
         with self.writing(adding=True) as tables:

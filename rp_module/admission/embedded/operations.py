@@ -49,11 +49,15 @@ def admit(tables: Tables, claim: Claim, now: float, deadline: float) -> Result:
     admission, full_pool, _ = schedule(tables, claim)
     if full_pool:
         return Result(admission, full_pool)
+    enter(tables, claim, now, deadline)
+    return _ADMITTED
+
+
+def enter(tables: Tables, claim: Claim, now: float, deadline: float) -> None:
     entry = tables.new_entry(claim, RINGING, now)
     entry.deadline = deadline
     tables.add(entry)
     tables.journal(entry, BEGUN)
-    return _ADMITTED
 
 
 def wait(tables: Tables, claim: Claim, handle: str, now: float) -> Admission:

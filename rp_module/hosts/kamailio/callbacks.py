@@ -23,6 +23,7 @@ from rp_module.proxy import (
     initial_request,
     relay,
     response,
+    route_sets,
     signals,
 )
 from rp_module.proxy.guard import NOTHING_TO_DO
@@ -110,6 +111,12 @@ class Callbacks:
 
     def rp_failure(self, _: object = None) -> int:
         return self._fail(script_goes_on=True)
+
+    def rp_relay_failed(self, _: object = None) -> int:
+        return failure.relay_failed(self._runtime)
+
+    def rp_note_alias(self, _: object = None) -> int:
+        return route_sets.note_alias(self._runtime)
 
     def rp_meet_client(self, _: object = None) -> int:
         KSR.pv.seti("$var(rp_share)", signals.meet_client(self._runtime))

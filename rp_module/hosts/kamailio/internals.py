@@ -38,6 +38,16 @@ def _get_t() -> Callable[[], int | None]:
     return function
 
 
+def is_native_script() -> bool:
+    """Whether the cfg's own routes run, and not a KEMI engine's functions."""
+    try:
+        engine = _core().sr_kemi_eng_get
+    except AttributeError:
+        return False
+    engine.restype = ctypes.c_void_p
+    return engine() is None
+
+
 def replaced_timers(new: Timers, set_them: Callable[[], None]) -> Timers:
     """The current transaction's timers before `set_them` gave it the `new` ones, which must differ.
 
