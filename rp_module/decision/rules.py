@@ -46,7 +46,7 @@ class _Evaluation:
         self.reasons: list[Reason] = []
         self.initial = case.initial
         self.emergency = self.initial and case.dials_emergency and case.method in EMERGENCY_METHODS
-        self.callback = self.initial and case.callback_mark and self.vouched_callback()
+        self.callback = case.callback_mark and not self.callback_fault()
         self.may_refuse = self.initial and not self.emergency and not self.callback
 
     def decision(self) -> Decision:
@@ -111,11 +111,16 @@ class _Evaluation:
     def origin(self, key: str) -> str:
         return self.treatment.origins.get(key, "")
 
-    def vouched_callback(self) -> bool:
-        case, callbacks = self.case, self.policy.callbacks
-        if case.callback_misspelt or not (case.user.is_psap or case.attestation.callback):
-            return False
-        return case.callee_called_emergency or not callbacks.require_recent_call
+    def callback_fault(self) -> str:
+        """Why the callback mark is not honoured, or nothing if it is."""
+        case = self.case
+        if not self.initial or not (case.user.is_psap or case.attestation.callback):
+            return "the callback mark is not vouched for"
+        if case.callback_misspelt:
+            return "the callback mark is misspelt"
+        if self.policy.callbacks.require_recent_call and not case.callee_called_emergency:
+            return "the callback's callee has made no recent emergency call"
+        return ""
 
     def ask_by_dialling(self) -> None:
         if not (access := self.case.access(authorize=True)):
@@ -159,7 +164,7 @@ class _Evaluation:
     def settle_esnet(self) -> None:
         emergency, callbacks = self.policy.emergency, self.policy.callbacks
         if self.case.callback_mark and not self.callback:
-            self.note("the callback mark is not vouched for", callbacks.origin, "stripped")
+            self.note(self.callback_fault(), callbacks.origin, "stripped")
             if self.initial and not self.emergency:
                 for level in self.understood():
                     if level.namespace == "esnet":
