@@ -1,5 +1,7 @@
 """`make demo`: real calls compete for a trunk of two lines. Exits 1 unless all goes as told."""
 
+import argparse
+import re
 import signal
 import subprocess
 import sys
@@ -14,7 +16,8 @@ from scripts.demo_caller import Caller, SurpriseError
 from scripts.playground import Playground, running
 
 _READING_SECONDS = 1.5
-_console = Console(highlight=False)
+_PICTURE_COLUMNS = 80
+_console = Console(highlight=False, record=True)
 
 
 def _scene(title: str) -> None:
@@ -94,7 +97,18 @@ def tell(playground: Playground) -> None:
     _show(playground, [medic, chief], [])
 
 
+def _draw(picture: Path) -> None:
+    _console.width = _PICTURE_COLUMNS
+    svg = _console.export_svg(title="make demo", unique_id="demo")
+    # Rich names a font on the web, which a picture in a README may not fetch.
+    svg = re.sub(r"@font-face \{.*?\}", "", svg, flags=re.DOTALL)
+    picture.write_text(svg.replace("Fira Code", "Menlo, DejaVu Sans Mono"), encoding="utf-8")
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--picture", type=Path, help="also draw the output into this SVG file")
+    picture = parser.parse_args().picture
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with running(0, 0, subprocess.DEVNULL) as playground:
         _console.print("A real proxy, etc/policy.yaml, and a trunk with two lines.")
@@ -103,6 +117,8 @@ def main() -> None:
         except SurpriseError as surprise:
             sys.exit(f"The demo went wrong: {surprise}")
     _console.print("\nAll of that happened. To place calls of your own: make run")
+    if picture:
+        _draw(picture)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,8 @@ class Reader:
         assert jobs, f"Bash ended at: {command}"
         self._jobs = set(map(int, jobs.split()))
         lines = screen.read_text().splitlines(keepends=True)
-        return "".join(line for line in lines if not _UNSHOWN.match(line))
+        shown = "".join(line for line in lines if not _UNSHOWN.match(line))
+        return re.sub(r"(< 182 .*\n)\1+", r"\1", shown)
 
     def jobs(self):
         self.type("jobs")

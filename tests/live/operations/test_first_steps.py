@@ -9,6 +9,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -20,9 +21,9 @@ pytestmark = pytest.mark.kamailio
 ROOT = Path(__file__).parents[3]
 
 
-def demo(directory):
+def demo(directory, *options):
     return subprocess.run(
-        [sys.executable, "-m", "scripts.demo"],
+        [sys.executable, "-m", "scripts.demo", *options],
         cwd=directory,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
@@ -31,12 +32,22 @@ def demo(directory):
     )
 
 
-def test_the_demo_tells_its_story():
-    told = demo(ROOT)
+def words_in(picture):
+    texts = ElementTree.parse(picture).iterfind(".//{*}text")
+    return " ".join(text.text or "" for text in texts).split()
+
+
+def test_the_demo_tells_its_story_and_the_readmes_picture_shows_it(tmp_path):
+    told = demo(ROOT, "--picture", tmp_path / "demo.svg")
     assert told.returncode == 0, told.stdout + told.stderr
     heard = re.findall(r"(\w+) +< (\w+)", told.stdout)
     assert " ".join(map(":".join, heard)) == (
         "alice:200 bob:200 carol:488 medic:182 medic:200 bob:BYE chief:200 guest:403"
+    )
+    shown = ["make", "demo", *told.stdout.split()]
+    assert words_in(tmp_path / "demo.svg") == shown
+    assert words_in(ROOT / "docs/demo.svg") == shown, (
+        "draw it again: .venv/bin/python -m scripts.demo --picture docs/demo.svg"
     )
 
 
