@@ -19,8 +19,8 @@ from rp_module.cli.options import ANY_PATH, host_option, policy_option
 from rp_module.decision.request import Sender
 from rp_module.explanation.account import Account, account_of
 from rp_module.explanation.arrival import Arrival, initial_requests
-from rp_module.explanation.capture import is_capture, read_capture
-from rp_module.explanation.pasted import read_pasted
+from rp_module.explanation.input_file import read_messages
+from rp_module.explanation.omissions import Omissions
 from rp_module.explanation.rehearsal import Rehearsal
 from rp_module.policy.model import UNMARKED_RANK
 from rp_module.proxy.subscribers import Subscribers
@@ -87,10 +87,9 @@ def explain(
         click.echo(problem, err=True)
     total = shown = 0
     known = Subscribers(subscribers) if subscribers else None
-    arrivals = _read(file) if file else iter([_described(method, to, user, lines)])
-    for arrival in initial_requests(
-        each for each in arrivals if not proxy or each.destination in (proxy, None)
-    ):
+    omissions = Omissions()
+    arrivals = _read(file, omissions) if file else iter([_described(method, to, user, lines)])
+    for arrival in initial_requests(arrivals, proxy, omissions):
         subscriber = known.claimed_by(arrival.message) if known else None
         sender = Sender(
             source or arrival.source,
@@ -108,6 +107,8 @@ def explain(
             shown += 1
             arrival = arrival._replace(source=sender.address, time=now)
             click.echo(_json(arrival, accounts) if as_json else _text(arrival, paths, accounts))
+    for sentence in omissions.sentences():
+        click.echo(sentence, err=True)
     if not total:
         raise click.ClickException(
             f"found no initial SIP request{f' to {proxy}' if proxy else ''}; give text that starts "
@@ -123,18 +124,13 @@ def _described(method: str | None, to: str | None, caller: str | None, lines: li
     return Arrival(Message("\n".join([f"{method or 'INVITE'} {uri} SIP/2.0", *lines, *parties])))
 
 
-def _read(path: Path) -> Iterator[Arrival]:
-    def warn(text: str) -> None:
-        click.echo(f"Warning: {text}", err=True)
-
+def _read(path: Path, omissions: Omissions) -> Iterator[Arrival]:
     try:
         with _opened(path) as file:
-            captured = is_capture(file.read(4))
-            file.seek(0)
-            yield from read_capture(file, warn) if captured else read_pasted(file.read())
+            yield from read_messages(file, omissions)
     except OSError as error:
         raise click.ClickException(
-            f"cannot read {path} ({error.strerror}); name a capture or a text file"
+            f"cannot read {path} ({error.strerror or error}); name a capture or a text file"
         ) from None
 
 

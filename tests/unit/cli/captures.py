@@ -1,6 +1,7 @@
 """Capture files, made of chosen packets."""
 
 import socket
+import subprocess
 
 import dpkt
 
@@ -74,3 +75,9 @@ def write_capture(path, packets, link="ethernet"):
             time, ip = entry if isinstance(entry, tuple) else (1_700_000_000, entry)
             writer.writepkt(header(ip) + bytes(ip), time)
     return path
+
+
+def tshark(capture, *arguments):
+    null_cipher = ["-o", "esp.enable_null_encryption_decode_heuristic:TRUE"]
+    command = ["tshark", "-n", "-r", capture, *null_cipher, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -13,48 +13,9 @@ from rp_module.cli.main import main
 from tests.live import signing
 from tests.live.servers import RPCTL
 from tests.unit.cli.captures import PROXY, fragments, invite, packet, tcp, udp, write_capture
+from tests.unit.cli.explaining import CORE, FLASH, POLICY, STRANGER, lines, outcomes
 from tests.unit.passport.look_alikes import crl
 from tests.unit.passport.tokens import CALLER, X5U, claims, identity
-
-CORE, STRANGER = "192.0.2.7", "192.0.2.66"
-FLASH = "Resource-Priority: dsn.flash"
-POLICY = f"""\
-version: 1
-namespaces: [esnet, dsn, ets]
-unauthorized: downgrade
-peers:
-  core: {{addresses: [{CORE}, "2001:db8::7"], asserts_identity: true, allow: [dsn.flash]}}
-  exit: {{addresses: [192.0.2.99], egress: {{strip: [ets]}}}}
-  slow: {{addresses: [192.0.2.8], allow: [dsn.flash], rate: 1}}
-users:
-  - {{id: "sip:medic@example.com", allow: [ets.2], default: [ets.4]}}
-routes:
-  - {{match: {{prefix: trunk}}, to: ["sip:192.0.2.99"], pool: trunk}}
-pools:
-  trunk: {{capacity: 2}}
-callbacks: {{psaps: ["sip:psap@example.org"], require_recent_call: true}}
-"""
-
-
-@pytest.fixture
-def explain(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "policy.yaml").write_text(POLICY)
-
-    def run(*arguments, input=None):
-        arguments = ["explain", "--policy", "policy.yaml", *map(str, arguments)]
-        return CliRunner().invoke(main, arguments, input=input, catch_exceptions=False)
-
-    return run
-
-
-def lines(result):
-    assert result.exit_code == 0, result.output
-    return [json.loads(line) for line in result.stdout.splitlines()]
-
-
-def outcomes(result):
-    return [(line["call_id"], line["outcome"]) for line in lines(result)]
 
 
 def test_each_step_names_its_policy_line(explain):

@@ -1,0 +1,1 @@
+"""SIP messages in a packet capture."""
