@@ -6,7 +6,7 @@ PYTHON_MODULES := app_python3 app_python3s
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd tshark
+TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd logrotate tshark
 # What the deployments of tests/live/deployments run beside the module.
 DEPLOYMENT_PACKAGES := kamailio-redis-modules kamailio-websocket-modules rtpengine-daemon baresip-core
 

@@ -99,6 +99,7 @@ class Holder(NamedTuple):
     units: int
     state: CallState
     since: float
+    key: str  # for `get`, on its own node
 
 
 class ClusterState(NamedTuple):
@@ -186,5 +187,8 @@ class Ledger(Protocol):
 
     def holders(self, most: int) -> list[Holder]:
         """The calls of every node that hold or await a place: up to `most` for each pool."""
+
+    def hang_up(self, call_id: str) -> list[Session]:
+        """Have `poll` report HANG_UP for each of this node's calls whose claim has this Call-ID."""
 
     def close(self) -> None: ...

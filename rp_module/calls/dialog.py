@@ -246,6 +246,11 @@ def call_key(call_id: str, callers_tag: str) -> str:
     return blake2s(encode(f"{call_id}\n{callers_tag}"), digest_size=12).hexdigest()
 
 
+def short_call_id(call_id: str) -> str:
+    """As the ledger has it, for people to read: printable ASCII of a bounded length."""
+    return ascii(call_id[:100])[1:-1][:200]
+
+
 def destination(uri: str) -> tuple[str, int]:
     """The host and port that a request to this URI is sent to."""
     parsed = parse_uri(uri)

@@ -17,7 +17,7 @@ class CallState(StrEnum):
 
 
 class CallEvent(StrEnum):
-    """What can happen to a call. The ledger reports the first six, and stores their names."""
+    """What can happen to a call. The ledger reports the first seven, and stores their names."""
 
     RESUME = auto()  # the waiting call holds its place
     REFUSED = auto()  # there is no room for it
@@ -25,6 +25,7 @@ class CallEvent(StrEnum):
     PREEMPTED = auto()
     REMIND = auto()  # it is still queued after another `queue.repeat`
     DUE = auto()  # its deadline has passed; `call.step` finds out which of the timeouts that is
+    HANG_UP = auto()  # the operator wants it ended
 
     ADMITTED = auto()
     MUST_WAIT = auto()  # it may queue or preempt
@@ -125,6 +126,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.REQUEST: _to(S.WAITING, A.SAVE),
         E.FAILURE: _to(S.ENDED, A.RELEASE, A.COUNT_CANCELLED),
         E.SUPERSEDED: _to(S.ENDED, A.RELEASE),
+        E.HANG_UP: _to(S.ENDED, A.RELEASE, A.COUNT_CANCELLED),
         E.REFUSED: _to(S.ENDED, A.REPLY_NO_ROOM),
         E.TIMED_OUT: _to(S.ENDED, A.REPLY_408),
         E.CANCELLED: _to(S.ENDED, A.REPLY_487),
@@ -143,6 +145,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.DUE: _to(S.RINGING, A.SET_TIMER),
         E.RING_TIMEOUT: _to(S.ENDED, *_GIVE_UP, A.CANCEL),
         E.PREEMPTED: _to(S.ENDED, A.REPORT_PREEMPTION, A.CANCEL),
+        E.HANG_UP: _to(S.ENDED, A.RELEASE, A.CANCEL),
     },
     S.FAILED: {
         E.INVITE: _to(S.RINGING, A.SAVE),
@@ -152,6 +155,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.SUPERSEDED: _to(S.ENDED, A.RELEASE),
         E.DUE: _to(S.ENDED, A.RELEASE),
         E.PREEMPTED: _to(S.ENDED),
+        E.HANG_UP: _to(S.ENDED, A.RELEASE),
     },
     S.ANSWERED: {
         E.ACK: _to(S.CONFIRMED, A.SAVE),
@@ -163,6 +167,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.PARTY_GONE: _to(S.ENDED, *_GIVE_UP, A.SEND_ACK, *_BYES),
         E.MAX_DURATION: _to(S.ENDED, *_GIVE_UP, A.SEND_ACK, *_BYES),
         E.PREEMPTED: _to(S.ENDED, A.REPORT_PREEMPTION, A.SEND_ACK, *_BYES),
+        E.HANG_UP: _to(S.ENDED, A.RELEASE, A.SEND_ACK, *_BYES),
     },
     S.CONFIRMED: {
         E.REQUEST: _to(S.CONFIRMED, A.SAVE),
@@ -176,6 +181,7 @@ TRANSITIONS: dict[CallState, dict[CallEvent, Transition]] = {
         E.PARTY_GONE: _to(S.ENDED, *_GIVE_UP, *_BYES),
         E.MAX_DURATION: _to(S.ENDED, *_GIVE_UP, *_BYES),
         E.PREEMPTED: _to(S.ENDED, A.REPORT_PREEMPTION, *_BYES),
+        E.HANG_UP: _to(S.ENDED, A.RELEASE, *_BYES),
     },
     S.ENDED: {
         E.STRAY_ANSWER: _to(S.ENDED, A.SEND_ACK, A.BYE_TO_CALLEE),  # RFC 3261 section 15

@@ -54,6 +54,11 @@ class Judge:
         uris = (*request.rewritten_uris, stripped)
         return request._replace(rewritten_uris=uris, stripped_uri=stripped)
 
+    def asked_by_dialling(self, request: Request) -> list[str]:
+        """The values that its numbers ask for, as a header would."""
+        numbers = (self._classify(uri).access for uri in (request.uri, *request.rewritten_uris))
+        return [number.value for number in numbers if number and number.authorize]
+
     def is_emergency(self, *request_uris: str) -> bool:
         return any(self._classify(uri).emergency for uri in request_uris)
 

@@ -19,6 +19,7 @@ from rp_module.admission.stores import open_ledger
 from rp_module.errors import OperatorError
 from rp_module.keeper import control, exposition
 from rp_module.keeper.handover import Handover, Notes
+from rp_module.keeper.record_writer import RecordWriter
 from rp_module.keeper.status import status_of
 from rp_module.passport.crl_refresh import CrlRefresher
 from rp_module.passport.fetcher import CertificateFetcher, Limits
@@ -81,6 +82,13 @@ class Keeper:
                 if not self._takes_over:
                     self._ledger.recover(self._ledger.now())
                 self._ledger_policy = self._publisher.policy
+                self._records = RecordWriter(
+                    self._state_dir,
+                    lambda: self._publisher.policy,
+                    lambda key: self._ledger.get(key) is not None,
+                )
+                self._records.start()
+                cleanup.callback(self._records.stop)
                 self._run(self._listen_for_scrapes(), cleanup)
                 fetcher = CertificateFetcher(
                     self._state_dir, lambda: self._publisher.policy.passport, Limits()
@@ -147,6 +155,7 @@ class Keeper:
                 self._reload_failing = False
             finally:
                 self._leave_notes()
+            self._records.wake()
             warnings = self._follow_passport()
         # The workers follow the timer, so without it the old policy is still the one in force.
         if not _soon(self.in_force, _SWITCH_SECONDS):

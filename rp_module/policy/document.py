@@ -272,6 +272,12 @@ class ClusterKeys(Keys):
     share: Share | None = Field(None, description="Of each pool, without Redis. Default: 0.5.")
 
 
+class RecordKeys(Keys):
+    """Where a line is written for each call that concerns priority."""
+
+    file: Text = Field(description="A file of JSON lines, which the server's user can write.")
+
+
 _Namespace = Annotated[
     NamespaceKeys,
     BeforeValidator(lambda node: {"name": node} if isinstance(node, str) else node),
@@ -305,3 +311,4 @@ class PolicyKeys(TreatmentKeys):
     callbacks: CallbackKeys | None = Field(None, description="PSAP callbacks (RFC 7090).")
     passport: PassportKeys | None = Field(None, description="Signed priority (RFC 8443, 9027).")
     cluster: ClusterKeys | None = Field(None, description="State shared between proxies.")
+    records: RecordKeys | None = Field(None, description="A record of each priority call.")

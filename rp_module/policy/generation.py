@@ -40,7 +40,8 @@ _LAYOUT = crc32(
         + [list(names) for names in (Level._fields, KeySet.__slots__, PeerIndex.__slots__)]
     ).encode()
 )
-_EARLIER_LAYOUTS = (0x5AC84BBF, 0xFC423085, 0x784066FE, 0x372B9651)  # those that `_upgrade` knows
+# Those that `_upgrade` knows.
+_EARLIER_LAYOUTS = (0x5AC84BBF, 0xFC423085, 0x784066FE, 0x372B9651, 0xA709E94B)
 
 
 class GenerationError(Exception):

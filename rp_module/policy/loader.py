@@ -19,6 +19,7 @@ from rp_module.policy.sections.order import by_rank, compile_order
 from rp_module.policy.sections.passport import compile_passport
 from rp_module.policy.sections.peers import compile_peers, compile_treatment
 from rp_module.policy.sections.pools import compile_pools
+from rp_module.policy.sections.records import compile_records
 from rp_module.policy.sections.routes import compile_routes
 from rp_module.policy.sections.users import add_tables, add_users
 from rp_module.policy.tables.sql_table import Answer, SqlTable
@@ -129,6 +130,7 @@ def _compile(keys: PolicyKeys, root: Place, progress: Progress | None) -> Draft:
         cluster=compile_cluster(keys.cluster, root.at("cluster")) if keys.cluster else None,
         dscp=by_rank(keys.dscp, "code point", vocabulary, root.at("dscp")),
         repeat_marks=keys.repeat_marks,
+        records=compile_records(keys.records, root.at("records")) if keys.records else None,
     )
     add_users(keys.users, user_table, root.at("users"))
     sql_tables = add_tables(keys.tables, user_table, root.at("tables"), progress)

@@ -303,6 +303,7 @@ class Policy:
     generation: int = 0  # of a published policy: rises with every reload and restart
     dscp: ByRank[int] = ()
     repeat_marks: bool = False
+    records: str | None = None  # the absolute path of the file for call records
 
     @property
     def top_rank(self) -> int:

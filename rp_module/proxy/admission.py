@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from rp_module.admission.ledger import Admission, Claim, Place
 from rp_module.calls.call import join
-from rp_module.calls.dialog import Dialog, call_key_of
+from rp_module.calls.dialog import Dialog, call_key_of, short_call_id
 from rp_module.calls.record import pack
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.proxy import accounting, call_store, loans, passport_reports, relay, suspension
@@ -88,6 +88,8 @@ def act(
 ) -> Next:
     """Do what the table says to an INVITE that is in hand, on its arrival or after its wait."""
     (action,) = TRANSITIONS[state][event].actions
+    if runtime.recorder:
+        runtime.recorder.admitted(message, plan, event, full_pool)
     if action is Action.RELAY:
         if plan.places:
             _note_relayed(runtime, message, plan)
@@ -154,7 +156,7 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, arrival: Arrival) -> 
     )
     return Claim(
         key=call_key_of(message),
-        call_id=ascii(dialog.call_id[:100])[1:-1][:200],
+        call_id=short_call_id(dialog.call_id),
         places=places,
         value=priority.highest,
         protected=bool(priority.emergency_kind),

@@ -41,16 +41,24 @@ def authorize(
         and _ends_as_emergency(runtime, request)
     ):
         host.publish(Result(outcome="pending"))
-        return Plan(refusal_deferred=True)
+        plan = Plan(refusal_deferred=True)
+        if runtime.recorder:
+            runtime.recorder.judged(message, request, decision, plan)
+        return plan
     if not (earlier or policy.monitor or erase_hidden_marks(host, message)):
         decision = decision._replace(outcome="malformed", refusal=_AMBIGUOUS)
     floor = host.lowest_rank_served()
     url = next((token.awaits for token in tokens.values() if token.awaits), "")
     if url and not (earlier or policy.monitor or floor or decision.refusal):
         _prepare_to_wait(host, message, request, decision)
-        return Plan(missing_certificate=url, rewritten_uris=request.rewritten_uris)
+        plan = Plan(missing_certificate=url, rewritten_uris=request.rewritten_uris)
+        if runtime.recorder:
+            runtime.recorder.judged(message, request, decision, plan)
+        return plan
     decision = runtime.priority_limits.apply(request, decision, floor, runtime.judge.decide)
     plan = _plan(runtime, message, request, decision, tokens)
+    if runtime.recorder:
+        runtime.recorder.judged(message, request, decision, plan, again=bool(earlier))
 
     record = TransactionRecord(granted=",".join(decision.granted), peer=plan.upstream_peer)
     is_new = runtime.transactions.put(transaction_key(message), record)

@@ -100,6 +100,8 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
             callers = () if answered else ended.claim.callers
             ledger.admit(ended.claim._replace(places=(), callers=callers), now, deadline=now)
             ledger.update(call.key, None, answered=answered)
+    if runtime.recorder and in_ledger and actions:
+        runtime.recorder.stepped(call, taken)
     awaits_ack = in_ledger and taken.call.state is CallState.ANSWERED
     if call.dialog.ack is Ack.AWAITED_BY_CFG and not awaits_ack and runtime.shortcut_host:
         runtime.shortcut_host.forget_ack(call.dialog.call_id)

@@ -27,6 +27,7 @@ class CfgSettings(NamedTuple):
     emergency_networks: Sequence[str]  # those of the peers with `emergency_only`
     emergency_by_tls: bool  # one of them is known by its certificate
     reasons: bool  # Python may have a Reason to add to any response, or to remove
+    records: bool  # a claim to priority that the cfg turns away is to be kept for its record
 
     @property
     def by_number(self) -> bool:
@@ -77,5 +78,6 @@ def cfg_settings_for(policy: Policy, secret: str) -> CfgSettings:
         emergency_networks=policy.peers.emergency_networks(),
         emergency_by_tls=policy.peers.has_named_emergency_peer(),
         reasons=bool(policy.passport and policy.passport.reasons),
+        records=bool(policy.records),
         repeats_marks=policy.repeat_marks and not policy.monitor,
     )

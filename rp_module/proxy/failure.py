@@ -8,9 +8,9 @@ from rp_module.proxy import call_store, refusal, relay
 from rp_module.proxy.guard import entry_point
 from rp_module.proxy.host import Next
 from rp_module.proxy.plan import Plan, dump_plan, load_plan
-from rp_module.proxy.replies import TIMED_OUT, Reply, preempted
+from rp_module.proxy.replies import HUNG_UP, TIMED_OUT, Reply, preempted
 from rp_module.proxy.runtime import Runtime
-from rp_module.proxy.transactions import transaction_key
+from rp_module.proxy.transactions import BY_OPERATOR, transaction_key
 from rp_module.sip.message import Message
 
 
@@ -63,6 +63,6 @@ def _ending(runtime: Runtime, invite: Message) -> Reply | None:
     if not record or not record.pool or record.state is CallState.FAILED:
         return None
     if record.state is CallState.ENDED:
-        return TIMED_OUT
+        return HUNG_UP if record.pool == BY_OPERATOR else TIMED_OUT
     is_up = runtime.ledger.get(call_key_of(invite))
     return None if is_up else preempted(runtime.policy.pools.get(record.pool))

@@ -63,6 +63,8 @@ def _make_ordinary(runtime: Runtime) -> None:
     marks.remove_callback_mark(host, message)
     if message.status:
         return
+    if runtime.recorder:
+        runtime.recorder.failed()
     host.store_plan(NOTHING_TO_DO)
     emergency = is_emergency_call(runtime, message)
     value = policy.emergency.value if emergency else None

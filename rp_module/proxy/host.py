@@ -219,3 +219,9 @@ class TimerHost(OverloadHost, ShareHost, Protocol):
         """Whether it can do no more of the above until it calls the timer again."""
 
     def write_settings(self, settings: CfgSettings) -> None: ...
+
+    def take_unjudged(self) -> tuple[list[tuple[str, str]], int]:
+        """The claims to priority that the cfg has turned away, and how many it could not keep.
+
+        Each is its outcome and source address with a space between, and the start of its text.
+        """

@@ -93,6 +93,8 @@ def _authorize(runtime: Runtime, message: Message) -> bool:
     )
     if runtime.transactions.put(transaction_key(message), record):
         accounting.log_decision(runtime, message, request, decision)
+        if runtime.recorder:
+            runtime.recorder.judged_in_dialog(message, request, decision)
     if not runtime.policy.monitor:
         values = decision.values
         if runtime.policy.repeat_marks:

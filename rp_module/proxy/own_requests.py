@@ -14,7 +14,7 @@ from rp_module.calls.states import CallState
 from rp_module.proxy import handed_in
 from rp_module.proxy.host import TimerHost
 from rp_module.proxy.name_checks import NameChecks, is_named
-from rp_module.proxy.replies import TIMED_OUT, Reply
+from rp_module.proxy.replies import HUNG_UP, TIMED_OUT, Reply
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.self_request import SelfRequest, connect, with_via
 from rp_module.proxy.transactions import invite_key
@@ -89,15 +89,18 @@ class OwnRequests:
         """The callee's CANCEL gets the same headers as the caller's response."""
         transactions = self._runtime.transactions
         for invite in dialog.invites:
-            if reply is TIMED_OUT and (record := transactions.get(invite_key(dialog, invite))):
-                transactions.put(invite_key(dialog, invite), record._replace(state=CallState.ENDED))
+            key = invite_key(dialog, invite)
+            if reply in (TIMED_OUT, HUNG_UP) and (record := transactions.get(key)):
+                transactions.put(key, record._replace(state=CallState.ENDED))
             # tm words a CANCEL's Reason itself, unless it copies it from one that it received.
             if reply.headers or invite.has_failure_route:
                 self._hand_in_cancel(dialog, invite, reply.headers)
+            if not invite.handle:  # outside the pools; the callee's 487 will tell the caller
+                continue
             tell_caller = partial(self._reply_to_caller, dialog, invite, reply)
             if not (self._runtime.whole_proxy or self._runtime.lacks_rp_failure):
                 wait = _SECONDS_FOR_487 if invite.has_failure_route else _SECONDS_FOR_QUICK_487
-                tell_caller = partial(self._after, wait, tell_caller)
+                tell_caller = partial(self.after, wait, tell_caller)
             self._steps.append(partial(self._host.after_cancel, tell_caller))
 
     def refuse(self, dialog: Dialog, response: str) -> None:
@@ -109,7 +112,7 @@ class OwnRequests:
         """The host could not keep this 2xx from the caller."""
         self._strays_passed.append(stray)
 
-    def _after(self, seconds: float, step: Step) -> None:
+    def after(self, seconds: float, step: Step) -> None:
         self._cancelling.append((time.monotonic() + seconds, step))
 
     def _started(self, request: SelfRequest) -> SelfRequest:

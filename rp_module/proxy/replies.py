@@ -30,6 +30,7 @@ class Reply(NamedTuple):
 TIMED_OUT = Reply(408, "Request Timeout")
 LOOP_DETECTED = Reply(482, "Loop Detected")
 TERMINATED = Reply(487, "Request Terminated")
+HUNG_UP = TERMINATED._replace(headers='Reason: Q.850;cause=31;text="Ended by the operator"\r\n')
 UNAVAILABLE = Reply(503, "Service Unavailable")
 
 

@@ -20,6 +20,7 @@ from rp_module.processes.queues import MessageQueue
 from rp_module.processes.recent import RecentRecords
 from rp_module.proxy.backlog import Backlog
 from rp_module.proxy.host import ClientHost, Host
+from rp_module.proxy.recorder import Recorder
 from rp_module.proxy.shortcuts import ShortcutHost, Shortcuts
 from rp_module.proxy.transactions import Transactions
 from rp_module.state_dir import read_secret
@@ -53,6 +54,7 @@ class Runtime:
         self.call_lock = KeyedLocks()  # by call, since its holder may wait for Redis
         self.backlog = Backlog(self._room_for_calls)
         self.timer_queue = MessageQueue()  # events, each with its details
+        self._recorder = Recorder(self)
         self._subscription = Subscription(state_dir)
         self._adopt(self._subscription.current())
         self._announced = memoryview(mmap.mmap(-1, 8)).cast("Q")
@@ -89,6 +91,7 @@ class Runtime:
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self.judge = Judge(policy)
+        self.recorder = self._recorder if policy.records else None
         self.signals = bool(signalling_peers(policy))
         self.shortcuts = Shortcuts(self.shortcut_host, self.judge) if self.shortcut_host else None
         self.per_call_values = per_call_values(policy)

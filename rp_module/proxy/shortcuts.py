@@ -54,6 +54,8 @@ class Shortcuts:
         if len(self._tried) >= self._most or case in self._tried or len(case[1]) > _LONGEST_MARKS:
             return
         self._tried.add(case)
+        if request.marks and self._judge.policy.records:  # only Python can make its record
+            return
         decision = self._peers_own(address, request.marks)
         if decision and (may_forward_identity(decision.peer) or not asserted):
             shortcut = Shortcut(

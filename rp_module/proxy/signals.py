@@ -141,12 +141,15 @@ def _refuse(runtime: Runtime, message: Message, plan: Plan, kind: str, hop: Next
         accounting.uncount(runtime, plan)
         unsettled = replace(plan, counted=replace(plan.counted, tentative=True))
         accounting.count_settled(runtime, unsettled, "shed")
+    reason = f"the peer {hop.peer.name} is overloaded or silent"
+    if runtime.recorder:
+        runtime.recorder.settled(message, reason, "shed", UNAVAILABLE.code)
     runtime.log.write(
         "warning" if kind else "notice",
         "held back",
         call_id=message.first("call-id"),
         given=plan.priority.highest,
-        reason=f"the peer {hop.peer.name} is overloaded or silent",
+        reason=reason,
         **({"kind": kind} if kind else {}),
     )
     if reservation := plan.reservation:

@@ -86,6 +86,8 @@ def _prepare(runtime: Runtime, message: Message, plan: Plan) -> str | None:
     host.arm_routes(plan.marks.per_branch, failure=True)
     if not (handle := host.suspension_handle()):
         accounting.count_settled(runtime, plan, "cancelled")
+        if runtime.recorder:
+            runtime.recorder.admitted(message, plan, CallEvent.CANCELLED, "")
         if host.is_cancelled():
             host.reply(*TERMINATED, stateful=True)
     return handle

@@ -14,13 +14,14 @@ from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
 from rp_module.proxy import accounting, call_store
 from rp_module.proxy.host import TimerHost
 from rp_module.proxy.own_requests import OwnRequests, Step
-from rp_module.proxy.replies import TIMED_OUT, Reply, preempted
+from rp_module.proxy.replies import HUNG_UP, TIMED_OUT, Reply, preempted
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.suspension import NEEDS_DNS
-from rp_module.proxy.transactions import invite_key
+from rp_module.proxy.transactions import BY_OPERATOR, invite_key
 from rp_module.telemetry import series
 
 _RELAYING = {Action.RELAY, Action.RELAY_UNMARKED, Action.JUDGE}
+_RESUMING_SECONDS = 0.1
 _TIMEOUTS = {
     CallEvent.RING_TIMEOUT: "no answer, or no failure route calls RP_FAILURE",
     CallEvent.ACK_TIMEOUT: "its 2xx was never acknowledged",
@@ -75,6 +76,9 @@ class TimerActions:
         if event is CallEvent.DUE:
             self._steps.append(partial(self._check_deadline, session.claim))
             return
+        if event is CallEvent.HANG_UP:
+            self._steps.append(partial(self._end_for_operator, session.claim, session.state))
+            return
         call = call_store.call_of(session.claim, session.state, session.since)
         if event is CallEvent.PREEMPTED:
             self._preempt(call, notification)
@@ -124,11 +128,33 @@ class TimerActions:
             if call := call_store.get(self._runtime, claim.key):
                 self._advance(call, CallEvent.DUE)
 
+    def _end_for_operator(self, claim: Claim, state: CallState) -> None:
+        """`state` is the one that it was in when the operator asked."""
+        runtime = self._runtime
+        runtime.backlog.settle(claim.call_id)
+        with runtime.call_lock(claim.key):
+            if not (session := runtime.ledger.get(claim.key)):
+                return
+            if state is CallState.WAITING and session.state is not state:
+                # Its turn has just come, and it has no branch to cancel yet.
+                again = partial(self._end_for_operator, claim, session.state)
+                self.requests.after(_RESUMING_SECONDS, again)
+                return
+            call = call_store.call_of(session.claim, session.state, session.since)
+            self._note_pool(call.dialog, BY_OPERATOR)
+            actions = self._advance(call, CallEvent.HANG_UP, HUNG_UP)
+        if Action.COUNT_CANCELLED in actions:
+            self.resume(Resumption(handle=session.handle, event=CallEvent.CANCELLED))
+        if actions:
+            runtime.log.always("warning", "hung up by the operator", call_id=claim.call_id)
+
     def _preempt(self, victim: Call, notification: Notification) -> None:
         runtime, pool = self._runtime, notification.pool
         reply = preempted(runtime.policy.pools.get(pool))
         self._note_pool(victim.dialog, pool)
         if Action.REPORT_PREEMPTION in self._advance(victim, CallEvent.PREEMPTED, reply):
+            if runtime.recorder:
+                runtime.recorder.preempted(victim, notification)
             runtime.counters.add((series.PREEMPTIONS, pool, *series.value_labels(victim.value)))
             runtime.log.always(
                 "notice",
@@ -204,6 +230,8 @@ class TimerActions:
         self._host.resume(handle.removeprefix(NEEDS_DNS))
         if self._resuming and call:  # nothing took the event: it has been cancelled meanwhile
             accounting.count_cancelled(runtime, call)
+            if runtime.recorder:
+                runtime.recorder.cancelled(call)
             if event is CallEvent.RESUME:
                 runtime.ledger.release(call.key, runtime.ledger.now())
         self._resuming = ""

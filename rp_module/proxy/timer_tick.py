@@ -107,6 +107,8 @@ class Timer:
         if self._shedding.in_overload or now - self._collected >= _COLLECTING_SECONDS:
             self._collected = now
             self._shedding.collect(now)
+            if runtime.recorder:
+                runtime.recorder.collect(self._host)
             runtime.counters.set(series.HEARTBEAT, runtime.backlog.recorded_until(now))
 
     def _read_queue(self) -> None:

@@ -19,6 +19,7 @@ _RECORDS_AT = _BUCKETS * _KEYS_SIZE
 _TURNS_AT = _RECORDS_AT + _BUCKETS * _WAYS * _RECORD_SIZE
 _STATES = {state.value: state for state in CallState}
 _BRANCH = re.compile(r";\s*branch\s*=\s*([^;,\s]*)", re.IGNORECASE)
+BY_OPERATOR = "*"  # in place of the pool of a call that `rpctl hangup` has ended
 
 
 class TransactionRecord(NamedTuple):
@@ -27,9 +28,9 @@ class TransactionRecord(NamedTuple):
     granted: str = ""  # r-values, joined by commas
     peer: str = ""  # who sent it, if responses to that peer are subject to `egress`
     pool: str = ""  # in which it took a place
-    # FAILED after its failure; ENDED if it rang too long; WAITING for one that the timer hands in,
-    # and ARRIVED while that one is being relayed. A suspended INVITE has a second record, which is
-    # WAITING until it has been resumed.
+    # FAILED after its failure; ENDED if it rang too long or was hung up; WAITING for one that the
+    # timer hands in, and ARRIVED while that one is being relayed. A suspended INVITE has a second
+    # record, which is WAITING until it has been resumed.
     state: CallState = CallState.RINGING
 
 

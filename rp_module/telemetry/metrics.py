@@ -76,8 +76,10 @@ def families(readings: Readings) -> Iterator[Metric]:
         ),
         (RELOADS, "Attempts to reload the policy.", "result", ("ok", "failed")),
         (series.ERRORS, "Failures of this module itself.", "stage", series.ERROR_STAGES),
+        (series.RECORDS_LOST, "Call records that were lost.", "cause", series.RECORDS_LOST_CAUSES),
     ):
         yield counter(name, text, (label,), ((zero,) for zero in zeros))
+    yield counter(series.RECORDS_WRITTEN, "Call records that were written.", (), [()])
     peers = [peer.name for peer in policy.peers.all if peer.overload_control]
     yield counter(
         series.HELD_BACK,

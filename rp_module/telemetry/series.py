@@ -17,6 +17,9 @@ NEXT_HOPS = "rp_peer_next_hops"
 NEXT_HOP_STATES = ("limited", "silent")
 PEER_RATE = "rp_peer_allowed_rate"
 PEER_EXCESS = "rp_peer_excess_total"
+RECORDS_WRITTEN = "rp_records_written_total"
+RECORDS_LOST = "rp_records_lost_total"
+RECORDS_LOST_CAUSES = ("queue", "file")
 QUEUE_WAIT = "rp_queue_wait_seconds"
 QUEUE_WAIT_BOUNDS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, float("inf"))
 ERROR_STAGES = (
@@ -28,6 +31,7 @@ ERROR_STAGES = (
     "timer",
     "policy",
     "signalling",
+    "records",
 )
 
 # Set by the timer process alone.

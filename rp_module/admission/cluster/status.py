@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice, zip_longest
 
 from rp_module.admission.cluster.channels import RequestChannel
+from rp_module.admission.cluster.commands import split_redis_id
 from rp_module.admission.embedded.records import Membership, Stage, Totals
 from rp_module.admission.ledger import Holder, PoolView
 from rp_module.admission.rules import PoolRules, value_of
@@ -37,7 +38,7 @@ def _holders_on(
     while True:
         cursor, rows = channel.on_pools(membership, [pool], "holders", node, cursor)
         read_at = now()
-        for party, call_id, kind, units, stage, age in rows:
+        for party, call_id, kind, units, stage, age, call in rows:
             yield Holder(
                 node=node.decode(),
                 pool=pool.name,
@@ -47,6 +48,7 @@ def _holders_on(
                 units=units,
                 state=Stage(stage).state,
                 since=read_at - age / 1e6,
+                key=split_redis_id(call)[0],
             )
         if cursor == b"0":
             return

@@ -33,6 +33,7 @@ from rp_module.admission.ledger import (
     Session,
 )
 from rp_module.admission.rules import UNMARKED, PoolRules, Rules
+from rp_module.calls.states import CallEvent
 from rp_module.policy.model import Policy
 
 log = logging.getLogger(__name__)
@@ -276,6 +277,13 @@ class EmbeddedLedger:
                     holders.append(_holder(entry, place))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
 
+    def hang_up(self, call_id: str) -> list[Session]:
+        found = [entry for entry in self._entries() if entry.claim.call_id == call_id]
+        with self.writing() as tables:
+            for entry in found:
+                tables.notify(CallEvent.HANG_UP, entry)
+        return [entry.session() for entry in found]
+
     def _entries(self) -> Iterator[Entry]:
         """A page at a time, since no page of the file is reused while a reader lingers."""
         start = records.CALL
@@ -303,6 +311,7 @@ def _holder(entry: Entry, place: Place) -> Holder:
         units=place.units,
         state=entry.stage.state,
         since=entry.since,
+        key=entry.claim.key,
     )
 
 

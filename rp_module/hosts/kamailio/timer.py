@@ -100,6 +100,7 @@ class KamailioTimer(KamailioShares):
         KSR.pv.seti("$shv(rp_emergency_network_lists)", lists)
         KSR.pv.seti("$shv(rp_emergency_by_tls)", int(settings.emergency_by_tls))
         KSR.pv.seti("$shv(rp_reasons)", int(settings.reasons))
+        KSR.pv.seti("$shv(rp_records)", int(settings.records))
         KSR.pv.seti("$shv(rp_repeats_marks)", int(settings.repeats_marks))
         KSR.pv.seti("$shv(rp_plain)", int(settings.plain))
         # Once there is a generation, the cfg relies on all of the above.
@@ -151,6 +152,14 @@ class KamailioTimer(KamailioShares):
             emergency_shed=emergency_shed,
             last_emergency_shed=last,
         )
+
+    def take_unjudged(self) -> tuple[list[tuple[str, str]], int]:
+        requests = []
+        for _ in range(KSR.pv.geti("$mq_size(rp_unjudged)")):
+            KSR.mqueue.mq_fetch("rp_unjudged")
+            details = read(KSR.pv.get, "$mqk(rp_unjudged)")
+            requests.append((details, read(KSR.pv.get, "$mqv(rp_unjudged)")))
+        return requests, self._growth("$sht(rp=>unrecorded)")
 
     def _take_marked(self) -> list[MarkedCount]:
         marked = []

@@ -104,6 +104,7 @@ class OpensipsTimer:
         write("$shv(rp_longest_prefixed)", str(settings.longest_prefixed))
         self._set_access_prefixes(settings.access_prefixes)
         write("$shv(rp_has_defaults)", str(int(settings.defaults)))
+        write("$shv(rp_records)", str(int(settings.records)))
         write("$shv(rp_repeats_marks)", str(int(settings.repeats_marks)))
         write("$shv(rp_plain)", str(int(settings.plain)))
         self._write_networks("rp_", settings.networks)
@@ -186,6 +187,14 @@ class OpensipsTimer:
             emergency_shed=emergency,
             last_emergency_shed=last,
         )
+
+    def take_unjudged(self) -> tuple[list[tuple[str, str]], int]:
+        requests = []
+        for _ in range(int(read(self.script, "$mq_size(rp_unjudged)"))):
+            self.script.call_function("mq_fetch", "rp_unjudged")
+            details = read(self.script, "$mqk(rp_unjudged)")
+            requests.append((details, read(self.script, "$mqv(rp_unjudged)")))
+        return requests, self._drain("rp_unrecorded")
 
     def write_signalling(self, generation: int) -> None:
         self.script.set_pseudoVar("$shv(rp_signals)", str(generation))

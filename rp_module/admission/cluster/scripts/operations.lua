@@ -278,7 +278,7 @@ function operations.holders()
   for at = 1, #page[2], 2 do
     local call = unpack_call(POOL, ARGV[5], page[2][at], page[2][at + 1])
     local age = now() - call.since
-    rows[#rows + 1] = {call.party, call.call_id, call.kind, call.units, call.stage, age}
+    rows[#rows + 1] = {call.party, call.call_id, call.kind, call.units, call.stage, age, call.id}
   end
   return {page[1], rows}
 end
