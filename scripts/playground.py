@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from rp_module.cli.options import playground_link
 from rp_module.phone.callee import keep_answering, listening
 
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
@@ -60,9 +61,27 @@ def running(sip_port: int, metrics_port: int, log: int | None = None) -> Iterato
                 server.terminate()
 
 
+@contextmanager
+def _known_to_rpctl(state_dir: str) -> Iterator[None]:
+    link = playground_link()
+    try:
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(state_dir)
+    except OSError as error:
+        print(
+            f"Give rpctl --state-dir {state_dir}, since {link} cannot be made ({error.strerror})."
+        )
+    try:
+        yield
+    finally:
+        if link.resolve() == Path(state_dir).resolve():  # else a later one has taken it over
+            link.unlink()
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with running(5060, 9464) as playground:
+    with running(5060, 9464) as playground, _known_to_rpctl(playground.state_dir):
         via = "" if playground.proxy.endswith(":5060") else f" --proxy {playground.proxy}"
         call = f".venv/bin/rpctl call{via}"
         print(
@@ -70,7 +89,7 @@ def main() -> None:
             f"  {call} -p dsn.flash --user chief@example.com --password secret  # answered\n"
             f"  {call} -p dsn.flash --user medic@example.com --password secret  # 403\n"
             f"  {call} 911  # answered, marked esnet.1\n"
-            f"  .venv/bin/rpctl status --state-dir {playground.state_dir}\n\n"
+            "  .venv/bin/rpctl status\n\n"
             f"Metrics: http://{playground.metrics}/metrics\nCtrl-C stops it.",
             flush=True,
         )

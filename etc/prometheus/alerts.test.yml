@@ -229,3 +229,17 @@ tests:
               summary: carrier sends a more than it is told to. Ask its operator to check overload control.
       - {alertname: ResourcePriorityNextHopOverloaded, eval_time: 7m}
       - {alertname: ResourcePriorityPeerIgnoresLimit, eval_time: 7m}
+
+  - interval: 15s
+    input_series:
+      - series: 'rp_records_lost_total{instance="a",cause="file"}'
+        values: 0x8 3x32
+    alert_rule_test:
+      - {alertname: ResourcePriorityRecordsLost, eval_time: 1m}
+      - alertname: ResourcePriorityRecordsLost
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a is losing call records. Run rpctl doctor.
+      - {alertname: ResourcePriorityRecordsLost, eval_time: 9m}

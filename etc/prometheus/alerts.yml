@@ -63,6 +63,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps its old policy, and may not start again with the new one. Run rpctl check."
 
+      - alert: ResourcePriorityRecordsLost
+        expr: sum by (instance) (increase(rp_records_lost_total[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is losing call records. Run rpctl doctor."
+
       - alert: ResourcePriorityTableStale
         # Raise this above three times your longest `refresh`.
         expr: rp_table_age_seconds > 1800

@@ -1,6 +1,6 @@
 """What a ledger promises, whichever store keeps it. Each operation is atomic across processes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
@@ -188,7 +188,10 @@ class Ledger(Protocol):
     def holders(self, most: int) -> list[Holder]:
         """The calls of every node that hold or await a place: up to `most` for each pool."""
 
-    def hang_up(self, call_id: str) -> list[Session]:
-        """Have `poll` report HANG_UP for each of this node's calls whose claim has this Call-ID."""
+    def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
+        """This node's calls whose claim has one of these. It reads every call."""
+
+    def hang_up(self, key: str) -> None:
+        """Have `poll` report HANG_UP for this call."""
 
     def close(self) -> None: ...

@@ -23,10 +23,20 @@ from rp_module.policy.tables.user_table import Progress
 
 
 @click.command()
-@click.argument("file", type=ANY_PATH, default=SYSTEM_POLICY)
+@click.argument("file", type=ANY_PATH, required=False)
+@click.option(
+    "--policy",
+    "named",
+    type=ANY_PATH,
+    metavar="FILE",
+    help=f"In place of FILE. [default: {SYSTEM_POLICY}]",
+)
 @host_option
-def check(file: Path, host: str) -> None:
+def check(file: Path | None, named: Path | None, host: str) -> None:
     """Check a policy and its tables, and list every fault and warning."""
+    if file and named:
+        raise click.UsageError("give the policy either as FILE or with --policy")
+    file = file or named or SYSTEM_POLICY
     policy = load_with_progress(file)
     for origin, cause, remedy in (*emergency_pitfalls(policy), *_signalling_gaps(policy, host)):
         click.echo(f"{origin}: warning: {cause}; {remedy}", err=True)

@@ -9,7 +9,7 @@ import click
 
 from rp_module.cli.checkup import kamailio, machine, opensips
 from rp_module.cli.checkup.finding import Finding, fault, ok, warning
-from rp_module.cli.options import ANY_PATH, SYSTEM_POLICY, host_option, state_dir_option
+from rp_module.cli.options import ANY_PATH, SYSTEM_POLICY, host_option, running_server_option
 from rp_module.explanation.pitfalls import emergency_pitfalls
 from rp_module.policy.faults import PolicyError
 from rp_module.policy.loader import load_policy
@@ -27,7 +27,7 @@ _COLOURS = {"ok": "green", "warning": "yellow", "fault": "red"}
     help=f"The policy file. [default: {SYSTEM_POLICY}, if it exists]",
 )
 @click.option("--config", type=ANY_PATH, metavar="FILE", help="The cfg of a drop-in set-up.")
-@state_dir_option
+@running_server_option
 @click.option("--user", help="The server's user. [default: this one]")
 @host_option
 def doctor(

@@ -16,6 +16,7 @@ from rich.progress import Progress
 from rp_module.cli.addresses import Endpoint, caller_uri, endpoint, ip_address, request_uri, sip_uri
 from rp_module.cli.check import load_with_progress
 from rp_module.cli.options import ANY_PATH, host_option, policy_option
+from rp_module.cli.terminal import printable
 from rp_module.decision.request import Sender
 from rp_module.explanation.account import Account, account_of
 from rp_module.explanation.arrival import Arrival, initial_requests
@@ -70,10 +71,10 @@ def explain(
     host: str,
     as_json: bool,
 ) -> None:
-    """Say what the proxy would do with each initial request in FILE, and why.
+    """Say what the proxy would do with a request, and why.
 
-    FILE holds SIP text or a pcap or pcapng capture; - is standard input. Without FILE, the
-    options describe one request.
+    FILE holds SIP text or a pcap or pcapng capture, of which each initial request is judged; - is
+    standard input. Without FILE, the options describe one request.
     """
     lines = [f"Resource-Priority: {value}" for value in priority] + list(header)
     lines += ["Require: resource-priority"] if require else []
@@ -172,8 +173,7 @@ def _text(arrival: Arrival, paths: list[Path], accounts: list[Account]) -> str:
     for path, account in zip(paths, accounts, strict=True):
         lines.append(f"  {f'{path}: ' if len(paths) > 1 else ''}{_summary(account)}")
         lines += [f"    {text}" + (f"  [{at}]" if at else "") for text, at in account.steps]
-    # Text from the wire must not steer the terminal.
-    return "".join(f"{line if line.isprintable() else ascii(line)[1:-1]}\n" for line in lines)
+    return "".join(f"{printable(line)}\n" for line in lines)
 
 
 def _rank(account: Account) -> str:

@@ -22,7 +22,10 @@ PROFILES = ("esinet", "carrier", "mlpp", "as-sip")
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def init(file: Path, profile: str, force: bool) -> None:
-    """Write a starting policy to FILE (default policy.yaml; - for standard output)."""
+    """Write a starting policy.
+
+    It goes to FILE (default policy.yaml; - for standard output).
+    """
     etc = SHIPPED / "etc"
     text = (etc / "examples" / f"{profile}.yaml").read_text(encoding="utf-8")
     text = text.replace("../policy.schema.json", (etc / "policy.schema.json").as_uri())

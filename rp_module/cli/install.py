@@ -48,7 +48,10 @@ def install(
     user: str | None,
     config: Path | None,
 ) -> None:
-    """Write the include and its script into DIRECTORY, beside the server's cfg."""
+    """Write the files that your own configuration includes.
+
+    DIRECTORY is where the server's cfg is.
+    """
     directory, policy, state_dir = directory.absolute(), policy.absolute(), state_dir.absolute()
     if not policy.is_file():
         raise click.ClickException(

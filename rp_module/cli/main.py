@@ -13,10 +13,13 @@ COMMANDS = (
     "check",
     "doctor",
     "explain",
+    "hangup",
     "init",
     "install",
+    "lookup",
     "passport",
     "reload",
+    "report",
     "schema",
     "serve",
     "status",
@@ -42,7 +45,7 @@ class _Commands(click.Group):
             raise click.ClickException(str(error)) from None
 
 
-@click.group(cls=_Commands)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="kamailio-resource-priority")
 def main() -> None:
     """SIP call priority for Kamailio and OpenSIPS."""

@@ -116,7 +116,9 @@ def verify(
     callback: bool,
     at: int | None,
 ) -> None:
-    """Check an Identity header as the proxy would, and exit 1 with the reason if it fails.
+    """Verify a PASSporT.
+
+    Check an Identity header as the proxy would, and exit 1 with the reason if it fails.
 
     IDENTITY is the header, its value, or - for standard input. A certificate that is not
     preloaded is fetched, if the policy allows its URL, and so are the CRLs.
@@ -156,7 +158,10 @@ def sign(
     callback: bool,
     at: int | None,
 ) -> None:
-    """Print the value of an Identity header for each of the policy's keys that has a value."""
+    """Sign a call's priority.
+
+    Print the value of an Identity header for each of the policy's keys that has a value.
+    """
     loaded = load_with_progress(policy)
     signings = loaded.passport.sign if loaded.passport else ()
     if not signings:
@@ -186,7 +191,10 @@ def sign(
 )
 @click.option("--days", type=click.IntRange(1, 36500), default=365, show_default=True)
 def make_test_ca(directory: Path, x5u: str, days: int) -> None:
-    """Write a test CA, a signer and a policy that uses both into DIRECTORY."""
+    """Make a certificate authority for tests.
+
+    Write a test CA, a signer and a policy that uses both into DIRECTORY.
+    """
     if parse_url(x5u) is None:
         raise click.ClickException(f"{x5u} is not an https URL without a user, query or fragment.")
     ca = make_ca(days=days)

@@ -5,12 +5,12 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from rp_module.cli.options import state_dir_option
+from rp_module.cli.options import running_server_option
 from rp_module.keeper.control import ask
 
 
 @click.command()
-@state_dir_option
+@running_server_option
 def reload(state_dir: Path) -> None:
     """Reload the running server's policy. After a fault the old one stays in force."""
     with Console(stderr=True).status("Compiling the policy"):

@@ -1,6 +1,7 @@
 """rpctl status: the pools, who holds them and who waits."""
 
 import json
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,7 +13,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from rp_module.cli.options import state_dir_option
+from rp_module.cli.options import running_server_option
+from rp_module.cli.terminal import printable
 from rp_module.keeper.control import Answer, ask
 
 _OVERLOAD = ("none", "refusing ordinary requests", "dropping them", "shedding the lowest ranks")
@@ -20,12 +22,12 @@ _REFRESH_SECONDS = 1.0
 
 
 @click.command()
-@state_dir_option
+@running_server_option
 @click.option("--watch", is_flag=True, help="Refresh every second, until Ctrl-C.")
 @click.option("--json", "as_json", is_flag=True, help="One line of JSON for each reading.")
 def status(state_dir: Path, watch: bool, as_json: bool) -> None:
-    """Show the running server's pools, queues and overload level."""
-    console = Console()
+    """Show the server's calls, queues and overload level."""
+    console = Console(width=None if sys.stdout.isatty() else 1000)  # a pipe has no edge
     with suppress(KeyboardInterrupt):
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True) as screen:
@@ -55,7 +57,14 @@ def _picture(reading: Answer) -> RenderableType:
             f"{overload['shed']} requests shed"
         ),
     ]
-    if lost := reading.get("emergency"):  # a server from before an upgrade has none
+    if error := reading.get("reload_error"):  # a server from before an upgrade has none
+        warning = "The last reload failed, and so will the next start unless this is mended:"
+        parts.append(Text(f"{warning}\n{error}", style="bold red"))
+    if records := reading.get("records"):
+        problem = f"; {records['problem']}" if records["problem"] else ""
+        counts = f"Call records: {records['written']} written, {records['lost']} lost{problem}"
+        parts.append(Text(counts, style="bold red" if problem or records["lost"] else ""))
+    if lost := reading.get("emergency"):  # likewise
         parts.append(
             Text(
                 f"Emergency calls and callbacks lost: {lost['shed']} shed, "
@@ -96,8 +105,9 @@ def _table(calls: list[Answer]) -> Table:
     columns = [name for name in calls[0] if name == "value" or any(c[name] for c in calls)]
     table = Table(box=None)
     for name in columns:
-        table.add_column(name.replace("_", " "), overflow="fold")
+        # A Call-ID stays on one line, so that it can be copied for rpctl hangup.
+        table.add_column(name.replace("_", " "), overflow="fold", no_wrap=name == "call_id")
     for call in calls:
         # A party comes from the wire: it is neither markup nor control characters.
-        table.add_row(*(Text(ascii(str(call[name] or "-"))[1:-1]) for name in columns))
+        table.add_row(*(Text(printable(str(call[name] or "-"))) for name in columns))
     return table

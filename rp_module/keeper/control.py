@@ -5,7 +5,7 @@ import os
 import socket
 import socketserver
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,18 @@ def _address(state_dir: Path) -> Iterator[str]:
         os.close(directory)
 
 
-def listen(state_dir: Path, commands: dict[str, Callable[[], Answer]]) -> socketserver.BaseServer:
+def listen(state_dir: Path, commands: dict[str, Callable[..., Answer]]) -> socketserver.BaseServer:
     class Handler(socketserver.StreamRequestHandler):
         """Answers one command with JSON."""
 
         def handle(self) -> None:
-            if command := commands.get(self.rfile.readline(100).decode("latin-1").strip()):
-                self.wfile.write(json.dumps(command()).encode())
+            name, _, arguments = (
+                self.rfile.readline(1 << 20).decode("latin-1").strip().partition(" ")
+            )
+            if command := commands.get(name):
+                answer = json.dumps(command(*json.loads(arguments or "[]")))
+                with suppress(ConnectionError):  # rpctl was interrupted
+                    self.wfile.write(answer.encode())
 
     (state_dir / _NAME).unlink(missing_ok=True)
     with _address(state_dir) as address:
@@ -41,7 +46,17 @@ def listen(state_dir: Path, commands: dict[str, Callable[[], Answer]]) -> socket
     return server
 
 
-def ask(state_dir: Path, command: str) -> Answer:
+def is_listening(state_dir: Path) -> bool:
+    try:
+        with _address(state_dir) as address, socket.socket(socket.AF_UNIX) as connection:
+            return connection.connect_ex(address) == 0
+    except OSError:
+        return False
+
+
+def ask(state_dir: Path, command: str, *arguments: str) -> Answer:
+    if arguments:
+        command += f" {json.dumps(arguments)}"
     try:
         with _address(state_dir) as address, socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_PATIENCE_SECONDS)

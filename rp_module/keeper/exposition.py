@@ -6,6 +6,7 @@ and asks DNS for its own name before it starts.
 
 import socket
 import socketserver
+from contextlib import suppress
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 from prometheus_client.registry import Collector
@@ -21,6 +22,10 @@ def listen(host: str, port: int, collector: Collector) -> socketserver.BaseServe
 
         registry = CollectorRegistry()
         timeout = _PATIENCE_SECONDS
+
+        def handle(self) -> None:
+            with suppress(ConnectionError):  # the scraper has given up
+                super().handle()
 
     class Server(socketserver.ThreadingTCPServer):
         """Gives each scrape a thread."""

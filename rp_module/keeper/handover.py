@@ -15,7 +15,7 @@ class Notes(NamedTuple):
     """The part of a keeper's state that no file holds."""
 
     reloads: Counter[Series]
-    reload_failing: bool
+    reload_error: str  # of the last reload, if that failed
     draft: Draft | None  # of the policy in force, if that has SQL tables
 
 

@@ -18,9 +18,10 @@ from rp_module.admission.ledger import ClusterState, LedgerError
 from rp_module.admission.stores import open_ledger
 from rp_module.errors import OperatorError
 from rp_module.keeper import control, exposition
+from rp_module.keeper.calls import CallDirectory
 from rp_module.keeper.handover import Handover, Notes
 from rp_module.keeper.record_writer import RecordWriter
-from rp_module.keeper.status import status_of
+from rp_module.keeper.status import MOST_CALLS_SHOWN, records_status, status_of
 from rp_module.passport.crl_refresh import CrlRefresher
 from rp_module.passport.fetcher import CertificateFetcher, Limits
 from rp_module.policy.faults import PolicyError
@@ -61,7 +62,7 @@ class Keeper:
         self._publishing = threading.Lock()
         self._reading = threading.Lock()
         self._reloads: Counter[Series] = Counter()
-        self._reload_failing = False
+        self._reload_error = ""
         self._stopping = threading.Event()
         self._started = time.monotonic()
 
@@ -95,7 +96,14 @@ class Keeper:
                 )
                 fetcher.start()
                 cleanup.callback(fetcher.stop)
-                commands = {"reload": self.reload, "status": self._status}
+                self._calls = CallDirectory(self._ledger)
+                self._calls.start()
+                cleanup.callback(self._calls.stop)
+                commands: dict[str, Callable[..., control.Answer]] = {
+                    "hangup": self._calls.hang_up,
+                    "reload": self.reload,
+                    "status": self._status,
+                }
                 self._run(control.listen(self._state_dir, commands), cleanup)
             except (PolicyError, GenerationError, LedgerError) as error:
                 raise OperatorError(str(error)) from None
@@ -116,14 +124,16 @@ class Keeper:
         notes = self._handover.read() if self._handover else None
         self._publisher.take_over(notes.draft if notes else None)
         if notes:
-            self._reloads, self._reload_failing = notes.reloads, notes.reload_failing
+            self._reloads, self._reload_error = notes.reloads, notes.reload_error
         else:
-            self._reload_failing = True
-            _log.error("a reload was cut short, and no SQL table is refreshed; run rpctl reload")
+            self._reload_error = (
+                "a reload was cut short, and no SQL table is refreshed; run rpctl reload"
+            )
+            _log.error("%s", self._reload_error)
 
     def _leave_notes(self) -> None:
         if self._handover:
-            self._handover.write(Notes(self._reloads, self._reload_failing, self._publisher.draft))
+            self._handover.write(Notes(self._reloads, self._reload_error, self._publisher.draft))
 
     def _follow_passport(self) -> list[str]:
         """Gets the CRLs of the policy that was just published. Returns its warnings."""
@@ -147,12 +157,12 @@ class Keeper:
                 generation = self._publisher.publish()
             except (PolicyError, OSError) as error:
                 self._reloads[metrics.RELOADS, "failed"] += 1
-                self._reload_failing = True
+                self._reload_error = str(error)
                 _log.error("the old policy stays in force:\n%s", error)
                 return {"error": str(error)}
             else:
                 self._reloads[metrics.RELOADS, "ok"] += 1
-                self._reload_failing = False
+                self._reload_error = ""
             finally:
                 self._leave_notes()
             self._records.wake()
@@ -198,14 +208,18 @@ class Keeper:
             cluster=cluster,
             table_ages=self._publisher.table_ages(time.time()),
             timer_age=max(0.0, time.monotonic() - counts.get(series.HEARTBEAT, self._started)),
-            reload_failing=self._reload_failing,
+            reload_failing=bool(self._reload_error),
             crls=self._crls.states(time.time()),
         )
 
     def _status(self) -> control.Answer:
         readings = self._readings()
         with self._reading:
-            return status_of(readings, self._ledger, self._ledger.now())
+            holders = self._ledger.holders(MOST_CALLS_SHOWN)
+            pools, now = self._ledger.cluster_pools(), self._ledger.now()
+        status = status_of(readings, pools, holders, self._calls.describe(holders), now)
+        records = records_status(readings, self._records.problem)
+        return status | {"reload_error": self._reload_error or None, "records": records}
 
     def _listen_for_scrapes(self) -> socketserver.BaseServer:
         host, port = self._metrics_at

@@ -3,25 +3,31 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rp_module.admission.ledger import Holder, Ledger
+from rp_module.admission.ledger import Holder, PoolView
 from rp_module.calls.states import CallState
+from rp_module.keeper.calls import Description
 from rp_module.telemetry import series
 from rp_module.telemetry.counters import Series
 from rp_module.telemetry.metrics import Readings
 
 MOST_CALLS_SHOWN = 200  # for each pool
-_PARTIES = ("callee", "caller", "peer")
+_PARTIES = ("caller", "callee", "peer")
 
 
-def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
+def status_of(
+    readings: Readings,
+    pools: list[PoolView],
+    holders: list[Holder],
+    descriptions: Mapping[tuple[str, str], Description],
+    now: float,
+) -> dict[str, Any]:
     policy, counts = readings.policy, readings.counts
-    holders = ledger.holders(MOST_CALLS_SHOWN)
     per = {name: pool.per for name, pool in policy.pools.items()}
 
     def calls(pool: str, waiting: bool) -> list[dict[str, Any]]:
         in_pool = (holder for holder in sorted(holders, key=order) if holder.pool == pool)
         return [
-            _call(h, per.get(pool), now)
+            _call(h, descriptions.get((h.node, h.key), {}), per.get(pool), now)
             for h in in_pool
             if (h.state is CallState.WAITING) == waiting
         ]
@@ -62,8 +68,20 @@ def status_of(readings: Readings, ledger: Ledger, now: float) -> dict[str, Any]:
                 "holders": calls(pool.name, waiting=False),
                 "queue": calls(pool.name, waiting=True),
             }
-            for pool in ledger.cluster_pools()
+            for pool in pools
         ],
+    }
+
+
+def records_status(readings: Readings, problem: str) -> dict[str, Any] | None:
+    if not readings.policy.records:
+        return None
+    counts = readings.counts
+    return {
+        "file": readings.policy.records,
+        "written": int(counts.get((series.RECORDS_WRITTEN,), 0)),
+        "lost": int(sum(n for key, n in counts.items() if key[0] == series.RECORDS_LOST)),
+        "problem": problem or None,
     }
 
 
@@ -80,13 +98,14 @@ def _peer(name: str, counts: Mapping[Series, float]) -> dict[str, Any]:
     }
 
 
-def _call(holder: Holder, per: str | None, now: float) -> dict[str, Any]:
+def _call(holder: Holder, description: Description, per: str | None, now: float) -> dict[str, Any]:
     return {
         "call_id": holder.call_id,
         "value": holder.value or None,
         "units": holder.units,
         "state": holder.state.name.lower(),
         "seconds": round(max(0.0, now - holder.since), 1),
-        **{name: (holder.party or None) if name == per else None for name in _PARTIES},
+        # The party that picks the call's part of a divided pool is shown as the pool knows it.
+        **{name: (name == per and holder.party) or description.get(name) for name in _PARTIES},
         "node": holder.node or None,
     }

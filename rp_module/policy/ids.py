@@ -101,6 +101,9 @@ class KeySet:
         self._lengths = prefix_lengths(self._keys)
         self._has_hosts = any(map(names_host, self._keys))
 
+    def ids(self) -> list[str]:
+        return sorted(self._keys)
+
     def matches(self, identity: Uri) -> bool:
         possible = candidates(identity, self._lengths, self._has_hosts)
         return any(key in self._keys for _, key in possible)

@@ -85,6 +85,9 @@ class Commands:
     def key(self, pool: str, name: str) -> str:
         return f"{self._prefix}pool:{{{pool}}}:{name}"
 
+    def mailbox_key(self, kind: str, name: str) -> str:
+        return f"{self._prefix}{kind}:{name}"
+
     def on_pools(
         self, pools: Sequence[PoolRules], epoch: str, *arguments: str | bytes | int
     ) -> list[Command]:

@@ -14,6 +14,7 @@ from rp_module.admission.cluster.address import parse_address
 from rp_module.admission.cluster.channels import RequestChannel
 from rp_module.admission.cluster.commands import call_arguments, redis_id
 from rp_module.admission.cluster.connection import Command, OutageError
+from rp_module.admission.cluster.mailbox import Mailbox
 from rp_module.admission.cluster.member import Member, cut_off
 from rp_module.admission.cluster.timing import Timing
 from rp_module.admission.embedded import operations
@@ -45,7 +46,7 @@ class ClusterLedger(EmbeddedLedger):
     ) -> None:
         address = parse_address(cluster.redis)
         super().__init__(directory, policy)
-        self._node = cluster.node
+        self._node, self._cluster = cluster.node, cluster
         self._timing = timing
         self._redis = RequestChannel(address, cluster, timing)
         self._member = Member(self, address, cluster, timing)
@@ -205,6 +206,9 @@ class ClusterLedger(EmbeddedLedger):
                     found += status.holders(self._redis, membership, pool, most, self.now)
                 return found
         return [holder._replace(node=self._node) for holder in super().holders(most)]
+
+    def mailbox(self) -> Mailbox:
+        return Mailbox(self._cluster, self.membership)
 
     def cluster_state(self) -> ClusterState:
         membership = self.membership()

@@ -2,7 +2,7 @@
 
 import logging
 import marshal
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -277,12 +277,13 @@ class EmbeddedLedger:
                     holders.append(_holder(entry, place))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
 
-    def hang_up(self, call_id: str) -> list[Session]:
-        found = [entry for entry in self._entries() if entry.claim.call_id == call_id]
+    def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
+        return [entry.session() for entry in self._entries() if entry.claim.call_id in call_ids]
+
+    def hang_up(self, key: str) -> None:
         with self.writing() as tables:
-            for entry in found:
+            if entry := tables.find(key):
                 tables.notify(CallEvent.HANG_UP, entry)
-        return [entry.session() for entry in found]
 
     def _entries(self) -> Iterator[Entry]:
         """A page at a time, since no page of the file is reused while a reader lingers."""

@@ -140,6 +140,18 @@ def check_running_server(state_dir: Path) -> Iterator[Finding]:
         )
     else:
         yield ok(f"a server runs policy generation {status['generation']} in {status['mode']} mode")
+    if error := status.get("reload_error"):
+        yield fault(
+            f"the last reload failed, and so will the next start: {error}",
+            "correct that, and run rpctl reload until it succeeds",
+        )
+    if (records := status.get("records")) and records["problem"]:
+        yield fault(records["problem"], "let the server's user write there, or free some space")
+    elif records and records["lost"]:
+        yield warning(
+            f"{records['lost']} call records were lost since the start",
+            "see rp_records_lost_total for the cause",
+        )
     if (cluster := status["cluster"]) and not cluster["connected"]:
         yield warning(
             f"node {cluster['node']} is on its own: {cluster['problem']}",

@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from rp_module.cli.options import playground_link
 from tests.live.phones import until
 from tests.live.servers import RPCTL, free_port, rpctl
 
@@ -69,7 +70,8 @@ def processes_naming(text):
 
 
 @pytest.fixture
-def playground():
+def playground(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     with subprocess.Popen(
         [sys.executable, "-m", "scripts.playground"],
         cwd=ROOT,
@@ -100,14 +102,17 @@ def test_make_run_suggests_commands_that_work_and_ctrl_c_ends_it_all(playground)
         assert (called.returncode == 0) == promise.startswith("answered"), called.stdout
         assert (shown if called.returncode else f"X-Received-{shown}") in called.stdout
     status = shlex.split(re.search(r"\.venv/bin/rpctl (status.*)", advice)[1])
+    assert status == ["status"]
     assert "Pool trunk" in rpctl(*status).stdout
 
-    state_dir = status[-1]
+    link = playground_link()
+    state_dir = str(link.resolve())
     assert len(processes_naming(state_dir)) > 4
     os.killpg(playground.pid, signal.SIGINT)
     assert playground.wait(30) == 0
     until(lambda: not processes_naming(state_dir))
     assert not Path(state_dir).exists()
+    assert not link.is_symlink()
 
 
 def test_the_readmes_calls_print_what_it_shows(playground):

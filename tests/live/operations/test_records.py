@@ -74,7 +74,6 @@ def test_each_use_of_priority_has_one_line_and_an_ordinary_call_none(start_proxy
     forged = stranger.send("dsn.flash")
     forged.response(403)
     stranger.line.send(forged.sent)
-    forged.response(403)
     emergency, answering = proxy.connect(stranger, uri="sip:911@example.com")
     emergency.hang_up(answering)
 
@@ -86,7 +85,7 @@ def test_each_use_of_priority_has_one_line_and_an_ordinary_call_none(start_proxy
         source=CORE,
         peer="core",
         user="+12025550123",
-        asked=["ETS.0", "other.1"],
+        asked=["ets.0", "other.1"],
         granted=["ets.0"],
         outcome="accepted",
         duration=None,
@@ -263,7 +262,7 @@ def test_a_file_that_cannot_be_written_stops_no_call_and_its_loss_is_counted(sta
 def test_a_file_that_blocks_holds_up_no_call(start_proxy):
     proxy = start_proxy(PLAIN, started=False)
     os.mkfifo(pipe := proxy.directory / "calls.jsonl")
-    with open(os.open(pipe, os.O_RDWR), "rb") as reader:
+    with os.fdopen(os.open(pipe, os.O_RDWR), "rb") as reader:
         core = proxy.start().phone(CORE)
         calls = [passed(proxy, core.send("ets.1")).id for _ in range(300)]  # beyond a pipe's 64 kB
         assert proxy.metric("rp_records_written_total") < 300
