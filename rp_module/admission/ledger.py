@@ -2,10 +2,13 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.policy.model import Policy
+
+if TYPE_CHECKING:
+    from rp_module.admission.cluster.mailbox import Mailbox
 
 
 class LedgerError(Exception):
@@ -193,5 +196,8 @@ class Ledger(Protocol):
 
     def hang_up(self, key: str) -> None:
         """Have `poll` report HANG_UP for this call."""
+
+    def mailbox(self) -> "Mailbox | None":
+        """For questions between the keepers of a cluster. The caller closes it."""
 
     def close(self) -> None: ...

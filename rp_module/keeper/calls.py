@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from rp_module.admission.cluster.ledger import ClusterLedger
 from rp_module.admission.ledger import Holder, Ledger, Session
 from rp_module.calls.dialog import short_call_id
 from rp_module.calls.record import unpack
@@ -26,7 +25,7 @@ Description = dict[str, Any]
 class CallDirectory:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._mailbox = ledger.mailbox() if isinstance(ledger, ClusterLedger) else None
+        self._mailbox = ledger.mailbox()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._answer_other_nodes, daemon=True)
 

@@ -26,7 +26,7 @@ def _address(state_dir: Path) -> Iterator[str]:
         os.close(directory)
 
 
-def listen(state_dir: Path, commands: dict[str, Callable[..., Answer]]) -> socketserver.BaseServer:
+def listen(state_dir: Path, commands: dict[str, Callable[..., Answer]]) -> socketserver.TCPServer:
     class Handler(socketserver.StreamRequestHandler):
         """Answers one command with JSON."""
 

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 _PATIENCE_SECONDS = 10.0
 
 
-def listen(host: str, port: int, collector: Collector) -> socketserver.BaseServer:
+def listen(host: str, port: int, collector: Collector) -> socketserver.TCPServer:
     family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
 
     class Handler(MetricsHandler):

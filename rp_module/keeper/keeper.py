@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 import socketserver
 import threading
 import time
@@ -221,7 +222,7 @@ class Keeper:
         records = records_status(readings, self._records.problem)
         return status | {"reload_error": self._reload_error or None, "records": records}
 
-    def _listen_for_scrapes(self) -> socketserver.BaseServer:
+    def _listen_for_scrapes(self) -> socketserver.TCPServer:
         host, port = self._metrics_at
         try:
             return exposition.listen(host, port, self)
@@ -231,10 +232,11 @@ class Keeper:
                 "choose another address with --metrics"
             ) from None
 
-    def _run(self, server: socketserver.BaseServer, cleanup: ExitStack) -> None:
-        threading.Thread(target=server.serve_forever, args=[0.2], daemon=True).start()
+    def _run(self, server: socketserver.TCPServer, cleanup: ExitStack) -> None:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
         cleanup.callback(server.server_close)
         cleanup.callback(server.shutdown)
+        cleanup.callback(server.socket.shutdown, socket.SHUT_RDWR)  # wakes it at once
 
     def _refresh_tables(self) -> None:
         while not self._stopping.wait(1):

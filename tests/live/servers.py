@@ -13,9 +13,11 @@ import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
+from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
 
 from bench import machine
+from rp_module.cli.main import main
 from rp_module.cli.opensips_proxy import module_directory
 from rp_module.cli.proxy_setup import find_server, server_environment
 from rp_module.errors import OperatorError
@@ -164,8 +166,14 @@ class Proxy:
             )
 
     def _install(self, options):
-        install = [self._rpctl, "install", self.directory, *options]
-        subprocess.run(install, check=True, capture_output=True, user=self._user)
+        install = ["install", *map(str, (self.directory, *options))]
+        if self._rpctl == RPCTL and not self._user:  # a process would add a third to each start
+            result = CliRunner().invoke(main, install, catch_exceptions=False)
+            assert result.exit_code == 0, result.output
+        else:
+            subprocess.run(
+                [self._rpctl, *install], check=True, capture_output=True, user=self._user
+            )
         with (self.directory / "resource_priority.py").open("a") as script:
             script.write(self.script_addition)
             if self.keeper_addition:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rp_module.admission.embedded import contacts, ledger_file, operations, records
 from rp_module.admission.embedded.records import (
@@ -35,6 +36,9 @@ from rp_module.admission.ledger import (
 from rp_module.admission.rules import UNMARKED, PoolRules, Rules
 from rp_module.calls.states import CallEvent
 from rp_module.policy.model import Policy
+
+if TYPE_CHECKING:
+    from rp_module.admission.cluster.mailbox import Mailbox
 
 log = logging.getLogger(__name__)
 
@@ -276,6 +280,9 @@ class EmbeddedLedger:
                     wanted[place.pool] -= 1
                     holders.append(_holder(entry, place))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
+
+    def mailbox(self) -> "Mailbox | None":
+        return None
 
     def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
         return [entry.session() for entry in self._entries() if entry.claim.call_id in call_ids]
