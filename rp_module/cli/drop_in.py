@@ -32,9 +32,9 @@ def quoted(text: object) -> str:
 def write_script(directory: Path, host: str, settings: Settings) -> Path:
     text = (SHIPPED / host / f"{SCRIPT}.in").read_text()
     text = text.replace("@PREAMBLE@\n", _PREAMBLE.read_text())
+    python = "python{}.{}".format(*sys.version_info)
     for name, value in {
-        "PYTHON_VERSION": "{}.{}".format(*sys.version_info),
-        "SITE_PACKAGES": sysconfig.get_path("purelib"),
+        "SITE_PACKAGES": sysconfig.get_path("purelib").rsplit(python, 1),
         "SETTINGS": tuple(settings),
     }.items():
         text = text.replace(f"@{name}@", repr(value))
