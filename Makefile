@@ -6,11 +6,13 @@ PYTHON_MODULES := app_python3 app_python3s
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server postgresql mariadb-server gcc libc6-dev git patch systemd logrotate tshark
+TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server gcc libc6-dev git patch logrotate
+# What only tests without a SIP server of the system need.
+TOOL_PACKAGES := postgresql mariadb-server systemd systemd-container tshark lintian mmdebstrap procps
 # What the deployments of tests/live/deployments run beside the module.
 DEPLOYMENT_PACKAGES := kamailio-redis-modules kamailio-websocket-modules rtpengine-daemon baresip-core
 
-.PHONY: run demo bench soak fuzz test test-kamailio6 test-opensips lint server-setup test-setup
+.PHONY: run demo deb bench soak fuzz test test-deb test-kamailio6 test-opensips lint server-setup test-setup
 
 run: server-setup
 	@exec $(BIN)/python -m scripts.playground
@@ -18,8 +20,16 @@ run: server-setup
 demo: server-setup
 	@$(BIN)/python -m scripts.demo
 
+# For this system, or with DEBIAN=12 or DEBIAN=13 for that release.
+deb:
+	scripts/build-deb dist $(DEBIAN)
+
 test: test-setup
 	scripts/run-tests "" $(BIN)/pytest -q $(PYTEST_OPTIONS)
+
+# make test tries the package for this system's release alone.
+test-deb: test-setup
+	for release in 12 13; do RP_TEST_DEBIAN=$$release $(BIN)/pytest -q tests/package || exit; done
 
 # In a Debian 13 root, once with each of Kamailio's Python modules.
 test-kamailio6: server-setup
@@ -58,7 +68,7 @@ server-setup:
 	@$(MAKE) --no-print-directory -s .venv/.server
 
 test-setup: server-setup
-	@scripts/install-packages $(TEST_PACKAGES) $(DEPLOYMENT_PACKAGES)
+	@scripts/install-packages $(TEST_PACKAGES) $(TOOL_PACKAGES) $(DEPLOYMENT_PACKAGES)
 	@$(MAKE) --no-print-directory -s .venv/.test
 
 .venv/.server: pyproject.toml
