@@ -23,7 +23,7 @@ class Container:
         with self.start(script) as process:
             output = process.communicate(timeout=150)[0]
         if check and process.returncode:
-            journal = self.run("journalctl -n 40", check=False)
+            journal = self.run("journalctl -n 25", check=False)
             raise AssertionError(f"{script}\n{output}\n{journal}")
         return output
 
@@ -33,7 +33,7 @@ def booted(root):
     command = ["systemd-nspawn", "--boot", "--private-network", "--register=no", "--keep-unit"]
     command += ["--quiet", "--console=passive", "--link-journal=no", "--directory", root]
     environment = os.environ | {"SYSTEMD_NSPAWN_UNIFIED_HIERARCHY": "1"}
-    with subprocess.Popen(command, env=environment) as nspawn:
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as nspawn:
         try:
             container = Container(root, until(lambda: _systemd_under(nspawn), 60))
             state = "systemctl is-system-running --wait"

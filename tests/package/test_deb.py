@@ -31,7 +31,7 @@ pools:
   trunk: {capacity: 1, preempt: true}
 records: {file: /var/log/resource-priority/calls.jsonl}
 """
-CALL = "rpctl call --proxy udp:127.0.0.1:5060 sip:bob@127.0.0.1:5080"
+CALL = "rpctl call --proxy udp:127.0.0.1:5060 sip:bob@127.0.0.1"
 
 
 def run(*command):
@@ -63,14 +63,17 @@ def package(work):
 def system(work, package):
     """The package's dependencies are only downloaded, since the container has no network."""
     root = work / "root"
-    depends = run("dpkg-deb", "-f", package, "Depends").strip().split(", ")
+    fields = "--showformat=${Depends}, ${Recommends}"
+    depends = run("dpkg-deb", "--show", fields, package).split(", ")
+    download = "apt-get install --yes --download-only --install-recommends"
     wanted = " ".join(each.split()[0].removesuffix(":any") for each in depends)
     run(
         *(SHIPPED / "scripts/make-debian-root", SUITE, root, "--skip=cleanup/apt"),
-        "--include=systemd-sysv dbus patch",
-        f'--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get install -yd {wanted}',
+        "--include=systemd-sysv dbus netbase",
+        f'--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" {download} {wanted}',
     )
-    (root / "etc/hosts").write_text("127.0.0.1 localhost root\n")
+    (root / "etc/hosts").write_text("127.0.0.1 localhost\n")
+    (root / "etc/hostname").write_text("localhost\n")
     shutil.copytree(package.parent, root / "dist")
     with booted(root) as container:
         yield container
