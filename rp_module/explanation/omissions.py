@@ -39,6 +39,8 @@ class Omission(Enum):
 
 
 class Omissions:
+    """Counts them while the input is read."""
+
     def __init__(self) -> None:
         self._counts: Counter[tuple[Omission, object]] = Counter()
 

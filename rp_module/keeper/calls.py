@@ -23,6 +23,8 @@ Description = dict[str, Any]
 
 
 class CallDirectory:
+    """Once started, it also answers the other nodes."""
+
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._mailbox = ledger.mailbox()

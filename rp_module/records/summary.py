@@ -39,6 +39,8 @@ class Line(msgspec.Struct):
 
 
 class Sums(msgspec.Struct):
+    """One row of a report."""
+
     calls: int = 0
     granted: int = 0
     refused: int = 0

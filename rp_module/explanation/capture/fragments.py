@@ -8,6 +8,8 @@ _TSNS = 2**32
 
 
 class IpFragments:
+    """Of IPv4 or IPv6, in any order."""
+
     def __init__(self) -> None:
         self._pieces: dict[Hashable, dict[int, tuple[bytes, bool]]] = defaultdict(dict)
         self._joined: set[Hashable] = set()  # a mirror port shows many fragments twice

@@ -22,12 +22,16 @@ _PACKET_BLOCKS = {pcapng.PCAPNG_BT_EPB: "I", pcapng.PCAPNG_BT_PB: "H2x"}  # the 
 
 
 class Frame(NamedTuple):
+    """A packet as it was captured."""
+
     time: float | None
     link_type: int
     data: bytes
 
 
 class _Interface(NamedTuple):
+    """What a pcapng file says of the frames from one interface."""
+
     link_type: int
     units_a_second: int
     time_offset: int

@@ -36,14 +36,20 @@ _ICMP = (dpkt.ip.IP_PROTO_ICMP, dpkt.ip.IP_PROTO_ICMP6)
 
 
 class _Ipv4(dpkt.ip.IP):  # type: ignore[misc]
-    _protosw: ClassVar[dict[int, Any]] = {}  # leaves the payload as bytes
+    """Leaves its payload as bytes."""
+
+    _protosw: ClassVar[dict[int, Any]] = {}
 
 
 class _Ipv6(dpkt.ip6.IP6):  # type: ignore[misc]
+    """Likewise."""
+
     _protosw: ClassVar[dict[int, Any]] = {}
 
 
 class Dissector:
+    """Give it the frames in order, and then call `finish` for what a gap has held back."""
+
     def __init__(self, omissions: Omissions) -> None:
         self._omissions = omissions
         self._ip_fragments, self._sctp_fragments = IpFragments(), SctpFragments()
