@@ -9,12 +9,22 @@ from bench.capacity import LEAD_IN, lead_in, storm_setup
 from bench.load import Stream
 from bench.servers import Setup
 from bench.subscriber import HTDIGEST
-from bench.traffic import CARRIER_URIS, PEER, POLICY, PRIORITY_MARK, ordinary_calls, priority_calls
+from bench.traffic import (
+    CARRIER_URIS,
+    PEER,
+    POLICY,
+    PRIORITY_MARK,
+    USERS_MARK,
+    ordinary_calls,
+    pooled_policy,
+    priority_calls,
+)
 
 SWEEP = {"0.6x": 0.6, "0.8x": 0.8, "1x": 1.0, "2x": 2.0, "5x": 5.0, "10x": 10.0}
 AFTERMATH = 3.0  # seconds
 _PRIORITY_SHARE, _EMERGENCY_SHARE = 0.05, 0.02  # of capacity
 _STRANGERS = 50_000
+_LINES, _PREEMPTING_SHARE = 500, 0.01
 
 
 def _unmarked(flood: Stream, port: int) -> Stream:
@@ -68,10 +78,11 @@ class Storm(NamedTuple):
     priority_target: float | None = 99.9
     ordinary_target: float | None = None
     subscriber: bool = False  # who calls too, so ours is the whole proxy
+    full_pool: bool = False  # every call stays up, so each priority call must preempt one
 
     def setup(self, host: str) -> Setup:
         signers = forgeries.passport_policy() if self.disguise is _bad_passports else ""
-        ours = storm_setup(POLICY + signers, host)
+        ours = storm_setup(pooled_policy(_LINES) if self.full_pool else POLICY + signers, host)
         if self.subscriber:
             return Setup(ours.policy, host, whole_proxy=True, htdigest=HTDIGEST)
         return ours
@@ -89,6 +100,9 @@ class Storm(NamedTuple):
         if self.aftermath:
             calm = ordinary_calls(capacity / 2, AFTERMATH, LEAD_IN + seconds)
             streams.append(replace(calm, name="aftermath"))
+        if self.full_pool:
+            streams[0] = replace(streams[0], rate=capacity * _PREEMPTING_SHARE, headers=USERS_MARK)
+            streams = [replace(stream, hold=2 * (LEAD_IN + seconds)) for stream in streams]
         return [replace(stream, retransmits=self.retransmits) for stream in streams]
 
 
@@ -101,6 +115,8 @@ STORMS = {
     "10x": Storm(10, priority_target=None),
     "2x-retransmitting": Storm(2, retransmits=True),
     "5x-retransmitting": Storm(5, retransmits=True),
+    "2x-full-pool": Storm(2, full_pool=True),
+    "5x-full-pool": Storm(5, full_pool=True),
     "forged-marks": Storm(3, _forged_marks),
     "forged-through-peer": Storm(3, _forged_through_peer),
     "forged-tags": Storm(3, _forged_tags),

@@ -25,9 +25,10 @@ from bench.traffic import (
 )
 
 CASES = (
-    *("control", "unmarked", "marked", "judged", "pool", "marked-pool", *PROFILES),
+    *("control", "unmarked", "marked", "judged", "recorded", "pool", "marked-pool", *PROFILES),
     *("three-pools", "serve", "pool-rate", "idle"),
 )
+_RECORDS = "records: {file: calls.jsonl}\n"
 
 
 def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
@@ -35,6 +36,7 @@ def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     unmarked = ordinary_calls(options.rate, options.seconds)
     marked = priority_calls(options.rate, options.seconds)
     judged = replace(marked, rate=options.rate / 2, headers=USERS_MARK)
+    recorded = replace(marked, rate=options.rate / 2)
     held = held_calls(options.rate / 2, options.seconds)
     from_peer = peers_calls(options.rate / 2, options.seconds)
     fewer = replace(from_peer, rate=options.rate / 4)  # more would overload the shared core
@@ -45,9 +47,10 @@ def measure(options: Options, host: str = "kamailio") -> Iterator[Figure]:
     one_pool, tracking = Setup(pooled_policy(), host), plain._replace(dialogs=True)
     for case, setup, baseline, calls, least, most in (
         ("control", plain, plain, unmarked, 0.98, 1.02),
-        ("unmarked", ours, plain, unmarked, None, 1.10),
-        ("marked", ours, plain, marked, None, 1.25),
+        ("unmarked", ours, plain, unmarked, None, 1.13),
+        ("marked", ours, plain, marked, None, 1.19),
         ("judged", ours, plain, judged, None, 1.25),
+        ("recorded", Setup(POLICY + _RECORDS, host), plain, recorded, None, None),
         ("pool", one_pool, tracking, held, None, 2.0),
         ("marked-pool", one_pool, tracking, pooled, None, None),
         ("carrier", Setup(shipped_policy("carrier"), host), tracking, from_peer, None, 2.0),

@@ -129,7 +129,7 @@ def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) 
         whose = "Others'" if "flood" in streams else "The peer's"
         name = f"{whose} 911 calls answered within 1 s"
         yield figure(name, "%", lambda run: run.of("emergency").timely_percent, 99.9)
-    if "ordinary" in streams:
+    if "ordinary" in streams and not storm.full_pool:
         yield figure("Ordinary calls completed", "% of capacity", completed, storm.ordinary_target)
     if storm.multiple < 1:
         name = "The server's own capacity"

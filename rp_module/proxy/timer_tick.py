@@ -63,11 +63,15 @@ class Timer:
         return self.actions.run()
 
     def doze(self) -> None:
-        """With no pool to serve and nothing to shed, a glance at the sockets does for a tick,
+        """With no queue to serve and nothing to shed, a glance at the sockets does for a tick,
         at a tenth of its cost. Only for a host whose timer has a process to itself."""
-        if self._has_pools or self._fetching or self.actions.requests.is_busy:
-            return
-        self._shedding.wait_while_calm(self._runtime.timer_queue.wait)
+        if not (self._may_have_waiting_calls() or self._fetching or self.actions.requests.is_busy):
+            posted = self._runtime.timer_queue.wait
+            self._shedding.wait_while_calm(lambda ms: posted(ms) or self._may_have_waiting_calls())
+
+    def _may_have_waiting_calls(self) -> bool:
+        """The backlog is closed before any call waits or preempts."""
+        return self._has_pools and not self._runtime.backlog.is_open
 
     def retire(self) -> Controller | None:
         """Make way for a timer in another process, which goes on with this controller.
