@@ -1,12 +1,13 @@
 """A storm behind a sender that obeys overload signalling (RFC 7339 and RFC 7415)."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from bench.capacity import LEAD_IN, gauge_again, lead_in, storm_setup, warm_up
 from bench.figures import Figure
-from bench.load import Outcome
+from bench.load import Outcome, outcome_of
 from bench.options import Options
 from bench.servers import running
 from bench.storms import watched_seconds
@@ -26,10 +27,13 @@ class _Run(NamedTuple):
     capacity: float  # of this server, for this sender's calls
     plain_capacity: float  # for calls that offer no overload control
     completed: float  # ordinary calls a second
+    busy: float  # share of the core; unlike capacity, it does not drift with the machine's speed
 
 
 def _run(multiple: float, algorithm: str, options: Options) -> _Run:
     seconds = options.seconds
+    # Not from the onset, when the socket's buffer still has room.
+    settled = LEAD_IN + min(1.0, seconds / 2)
     sender = replace(
         ordinary_calls(1, seconds, LEAD_IN), source=_SENDER, sources=1, obeys=algorithm
     )
@@ -42,13 +46,16 @@ def _run(multiple: float, algorithm: str, options: Options) -> _Run:
             replace(sender, rate=multiple * capacity),
             priority_calls(capacity * _PRIORITY_SHARE, watched_seconds(seconds), LEAD_IN),
         ]
-        outcome = server.offer(streams, linger=max(0.2, 1 - seconds / 2))
+        with server.offering(streams, linger=max(0.2, 1 - seconds / 2)) as generator:
+            time.sleep(settled)
+            began, used = time.monotonic(), server.cpu_seconds()
+            time.sleep(LEAD_IN + seconds - settled)
+            busy = (server.cpu_seconds() - used) / (time.monotonic() - began)
+            outcome = outcome_of(generator)
         # The higher of two, so that a slow moment of the machine does not flatter the share.
         capacity, plain = max(capacity, gauge_again(server, sender)), gauge_again(server)
-    # Not from the onset, when the socket's buffer still has room.
-    settled = LEAD_IN + min(1.0, seconds / 2)
     completed = outcome.streams["ordinary"].completed_a_second(settled, LEAD_IN + seconds)
-    return _Run(outcome, capacity, plain, completed)
+    return _Run(outcome, capacity, plain, completed, busy)
 
 
 def measure(options: Options) -> Iterator[Figure]:
@@ -64,6 +71,7 @@ def measure(options: Options) -> Iterator[Figure]:
         yield completed
         refused = [100 * sum(t.refused) / (sum(t.offered) - t.held_back) for t in ordinary]
         yield Figure(case, "Ordinary calls that were sent and refused", "%", refused)
+        yield Figure(case, "The core was busy", "%", [100 * run.busy for run in runs])
         timely = [run.outcome.streams["priority"].timely_percent for run in runs]
         yield Figure(case, "Priority calls answered within 1 s", "%", timely, (), 99.9)
         yield Figure(case, "Our own capacity", "calls/s", [run.capacity for run in runs])
