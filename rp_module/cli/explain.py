@@ -113,7 +113,7 @@ def explain(
     if not total:
         raise click.ClickException(
             f"found no initial SIP request{f' to {proxy}' if proxy else ''}; give text that starts "
-            "with a line like INVITE sip:bob@example.com SIP/2.0, or a capture without TLS"
+            "with a line like INVITE sip:bob@example.com SIP/2.0, or a capture that holds one"
         )
     if compare and not as_json:
         click.echo(f"The result differs for {shown} of {total} requests.")

@@ -30,7 +30,7 @@ class Omission(Enum):
     TRUNCATED_FILE = "Left out the end of the file, which stops or is damaged inside a packet."
 
     SUMMARY = "Left out {n} request line{s} without headers, as in a list of packets."
-    STRAY_LINE = "Left out {n} line{s} among the headers that could not be read as a header."
+    STRAY_LINE = "Left out {n} line{s} that could not be read as a header: {detail}"
     STRAY_MARK = "Left out {n} {detail} line{s} that stood outside the headers of any message."
     HEX_DUMP = "Left out a hex dump; give the capture itself, or convert the dump with text2pcap."
     SHORTENED = "Wireshark has shortened {n} header{s}; give the capture to have all read whole."

@@ -19,6 +19,12 @@ _LINKS = re.compile(
     r"<(?:mailto|tel):[^<>|\s]+\|([^<>]*)>|(?<=\w) ?<mailto:[^<>\s]+>"
     r"|\[([^][\s]+)\]\((?:mailto|sips?|tel):[^()\s]+\)"
 )
+# A header that was stressed in Markdown or a chat: the whole line, or only its name.
+_STRESSED = re.compile(
+    rf"^([> ]*)(\*{{1,3}}|_{{1,2}}|`)({KNOWN_NAME})(?:(:.*?)\2 *$|\2(?=:)|(:)\2)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_ODD_HYPHEN = re.compile("(?<=[A-Za-z\\d])[\u2010-\u2013\u2212](?=[A-Za-z\\d])")
 _ESCAPED_START = re.compile(r"SIP/2\.0(?: \d{3} [\w ]*)?(?:\\{1,2}[rn]|#01[25]|\^M\^J|<CR><LF>)")
 _ESCAPED_LINE_END = re.compile(r"(?:\\{1,2}r)?\\{1,2}n|(?:#015)?#012|\^M\^J|<CR><LF>")
 _JSON_ESCAPE = re.compile(r'\\(?:u([0-9a-fA-F]{4})|(["/\\]))')
@@ -47,7 +53,11 @@ def plain_text(data: bytes, omissions: Omissions) -> str:
     typed = _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text))
     if typed != text:
         omissions.add(Omission.MENDED, "its no-break spaces and invisible characters")
-    text = _NGREP_PACKET.sub(_undotted, typed.translate(_QUOTES))
+    text, hyphens = _ODD_HYPHEN.subn("-", typed)
+    if hyphens:
+        omissions.add(Omission.MENDED, "its typographic hyphens")
+    text = _STRESSED.sub(r"\1\3\4\5", text)
+    text = _NGREP_PACKET.sub(_undotted, text.translate(_QUOTES))
     text = "\n".join(map(_lines_of, _VISIBLE_CR.sub("", text).split("\n")))
     if _DOTTED_LINE_END.search(text):
         text = text.replace(".\n", "\n")

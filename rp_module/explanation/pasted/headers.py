@@ -20,6 +20,7 @@ _LANDMARK = re.compile(
 _ONCE = {"from", "to", "call-id", "cseq"}
 _BODY_UNLIKE_HEADERS = re.compile(r"sdp|multipart|xml", re.IGNORECASE)
 _SHORTEST_WRAPPED_LINE = 60
+_LONGEST_QUOTED = 60
 _SHORTENED = re.compile(r" ?\[(?:truncated|\u2026)\] ?")
 
 
@@ -64,7 +65,7 @@ def split_headers(lines: list[str], omissions: Omissions) -> tuple[list[str], li
             headers[-1] += line
             omissions.add(Omission.MENDED, "the line breaks inside its long headers")
         else:
-            omissions.add(Omission.STRAY_LINE)
+            omissions.add(Omission.STRAY_LINE, ascii(line.strip()[:_LONGEST_QUOTED]))
     return headers, []
 
 

@@ -56,6 +56,11 @@ PASTES = {
     "outlook": lambda t: re.sub(r"\w+@example.com", r"\g<0><mailto:\g<0>>", t),
     "slack": lambda t: "```" + re.sub(r"\w+@example.com", r"<mailto:\g<0>|\g<0>>", t) + "```\n",
     "markdown": lambda t: f"```sip\n{textwrap.indent(t, '    ')}```\n",
+    "bold line": lambda t: re.sub(r"Resource-Priority.*flash", r"**\g<0>**", t),
+    "bold names": lambda t: re.sub(r"(?m)^[\w-]+:", r"**\g<0>**", t),
+    "slack's bold name": lambda t: t.replace("Resource-Priority", "*Resource-Priority*"),
+    "code line": lambda t: re.sub(r"Resource-Priority.*flash", r"`\g<0>`", t),
+    "no-break hyphens": lambda t: t.replace("-", "\u2011"),
     "one line": lambda t: "look: " + t.replace("\r\n", " ") + "\n",
     "ngrep": ngrep,
 }
@@ -116,3 +121,9 @@ def test_what_holds_no_whole_request_is_refused(explain, tmp_path, options, word
     capture = write_capture(tmp_path / "a.pcap", [packet(udp(invite("a", FLASH)), CORE)])
     result = explain("-", input=tshark(capture, *options))
     assert (result.exit_code, words in result.stderr) == (1, True)
+
+
+def test_a_line_that_is_no_header_is_quoted(explain):
+    text = "INVITE sip:a@b SIP/2.0\nTo: <sip:a@b>\nsee \x1b here\nFrom: <sip:c@d>\n"
+    result = explain("-", input=text.encode())
+    assert "could not be read as a header: 'see \\x1b here'" in result.stderr
