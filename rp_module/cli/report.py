@@ -41,7 +41,7 @@ def moment(text: str) -> datetime:
 @click.command()
 @click.argument("files", type=ANY_PATH, nargs=-1, metavar="[FILE]...")
 @click.option("--by", type=click.Choice(list(GROUPINGS)), default="value", show_default=True)
-@click.option("--since", type=moment, metavar="TIME", help="Such as 2026-03-01, or 24h for ago.")
+@click.option("--since", type=moment, metavar="TIME", help="A date or time, or an age like 24h.")
 @click.option("--until", type=moment, metavar="TIME", help="Calls that began before this time.")
 @click.option("--json", "as_json", is_flag=True, help="One line of JSON for each row.")
 @click.option("--csv", "as_csv", is_flag=True, help="For a spreadsheet.")
@@ -59,7 +59,8 @@ def report(
 ) -> None:
     """Sum the call records by value, peer or user.
 
-    Without FILE, it reads the policy's records file and its rotated copies.
+    Without FILE, it reads the policy's records file and its rotated copies. A call in a pool and
+    an emergency call are counted once they have ended.
     """
     if as_json and as_csv:
         raise click.UsageError("give either --json or --csv")

@@ -165,7 +165,9 @@ class Assembly:
         record.outcome, record.response = event.outcome or record.outcome, event.response
         record.reasons.append(event.reason)
         if event.outcome == "stripped":
-            record.granted = []
+            record.granted, record.value = [], None
+        if entry.waiting_since is not None and event.response:
+            record.end, record.ended = "unanswered", event.time
         self._end_wait(entry, event.time)
         self._close(entry)
 
@@ -260,9 +262,11 @@ def _judge_now(event: events.Unjudged, judge: Judge) -> events.Judged | None:
         return None
     record = drafts.of_decision(message, request, decision, judge, event.time)
     record.outcome, record.granted, record.pools = wire_text(event.outcome), [], []
+    record.value = None
     if failed := event.outcome == "stripped":
         kept = judge.policy.emergency.value if decision.emergency else None
         record.granted, record.callback = [kept] if kept else [], False
+        record.value = kept
         record.response, record.reasons = None, ["the module failed; see the server's log"]
     else:
         record.response = 407 if event.outcome == "challenged" else 503

@@ -26,8 +26,9 @@ def of_decision(
 ) -> CallRecord:
     policy, peer, route = judge.policy, decision.peer, decision.route
     identities = verified_identities(request, peer)
-    level = decision.level if decision.granted else decision.counted_as
+    asked = _asked(request, judge)
     reasons = (*decision.reasons, *_grounds(request, decision, identities, policy))
+    reasons += tuple(Reason(f"{v} is not understood") for v in asked if v not in policy.levels)
     return CallRecord(
         time=now,
         call_id=wire_text(message.first("call-id")),
@@ -37,9 +38,9 @@ def of_decision(
         source=request.sender.address.strip("[]"),
         peer=peer.name if peer else None,
         user=wire_text(identities[0].identity) if identities else None,
-        asked=_asked(request, judge),
+        asked=asked,
         granted=list(decision.granted),
-        value=level.value if level else None,
+        value=decision.level.value if decision.level and decision.granted else None,
         emergency=decision.emergency,
         callback=decision.callback,
         outcome=decision.outcome,

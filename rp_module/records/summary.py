@@ -64,7 +64,7 @@ class Sums(msgspec.Struct):
 
 
 GROUPINGS: dict[str, Callable[[Line], str | None]] = {
-    # A call that was given nothing counts under what it asked for.
+    # A call that was given nothing counts under the first value that it asked for.
     "value": lambda line: line.value or next(iter(line.granted + line.asked), "").lower() or None,
     "peer": lambda line: line.peer,
     "user": lambda line: line.user,

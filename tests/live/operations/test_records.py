@@ -91,13 +91,14 @@ def test_each_use_of_priority_has_one_line_and_an_ordinary_call_none(start_proxy
         duration=None,
     )
     assert f"ets.0 is granted to user +12025550123 [{proxy.policy}:7]" in found["reasons"]
+    assert "other.1 is not understood" in found["reasons"]
     assert start <= datetime.fromisoformat(found["time"]) <= datetime.now(UTC)
     has(proxy, lowered, asked=["ets.0"], granted=["ets.3"], outcome="downgraded", peer="lenient")
     assert has(proxy, dialled, asked=[], granted=["ets.2"], peer=None)["reasons"]
     has(proxy, text, method="MESSAGE", granted=["ets.4"])
     has(proxy, callback, callback=True, granted=["esnet.0"], user="sip:psap@example.org")
     has(proxy, false_callback, callback=False, granted=[], outcome="stripped")
-    assert has(proxy, forged, granted=[], outcome="forbidden", response=403)["reasons"]
+    assert has(proxy, forged, granted=[], value=None, outcome="forbidden", response=403)["reasons"]
     assert has(proxy, emergency, emergency=True, granted=["esnet.1"], end="bye")["duration"] >= 0
     proxy.stop()
     assert len(lines(proxy)) == 8
@@ -175,7 +176,7 @@ def test_waits_refusals_and_who_preempted_whom(start_proxy, way):
     assert abs((ended - answered).total_seconds() - found["duration"]) < 0.01
     has(proxy, blocked, outcome="blocked", response=refusal)
     has(proxy, quitter, outcome="cancelled", response=487)
-    assert 0.25 <= has(proxy, late, outcome="timeout", response=408)["wait"] < 10
+    assert 0.25 <= has(proxy, late, outcome="timeout", response=408, end="unanswered")["wait"] < 10
     assert has(proxy, waiter, outcome="accepted", end="unanswered", answered=None)["wait"] >= 0.25
     proxy.stop()
     assert len(lines(proxy)) == 6
