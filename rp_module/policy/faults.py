@@ -1,6 +1,7 @@
 """What is wrong with a policy, and where."""
 
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -47,6 +48,14 @@ class BadValueError(ValueError):
 @contextmanager
 def within_memory(file: str, line: int = 0) -> Iterator[None]:
     """Running out of memory is a fault like any other, so the old policy stays in force."""
+    report = sys.unraisablehook
+
+    def report_others(failure: "sys.UnraisableHookArgs") -> None:
+        if failure.exc_type is not MemoryError:
+            report(failure)
+
+    # A generator that is closed on the way out runs out too, and Python would print that.
+    sys.unraisablehook = report_others
     try:
         yield
     except MemoryError as error:
@@ -54,6 +63,8 @@ def within_memory(file: str, line: int = 0) -> Iterator[None]:
         cause = "there is not enough memory to load it with all its users"
         remedy = "raise the process's memory limit, or replace rows by prefixes or domains"
         raise PolicyError([Fault(file, line, cause, remedy)]) from None
+    finally:
+        sys.unraisablehook = report
 
 
 def shown(value: str) -> str:

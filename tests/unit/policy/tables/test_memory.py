@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from rp_module.policy.faults import PolicyError, within_memory
 from tests.unit.policy.policies import write
 
 ROWS = 300_000
@@ -48,3 +49,20 @@ def test_too_little_memory_is_one_line(directory, table):
     result = check(write(directory, f"tables: [{{{table}}}]"), 50 * ROWS)
     [line] = result.stderr.splitlines()
     assert (result.returncode, "not enough memory" in line) == (1, True)
+
+
+def test_a_generator_that_cannot_be_closed_for_lack_of_memory_adds_no_line(monkeypatch):
+    def rows(failure):
+        try:
+            yield
+        finally:
+            raise failure
+
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    with pytest.raises(PolicyError, match="not enough memory"), within_memory("policy.yaml"):
+        next(rows(MemoryError))
+        next(rows(OSError))
+        raise MemoryError
+    assert [failure.exc_type for failure in reported] == [OSError]
+    assert sys.unraisablehook == reported.append
