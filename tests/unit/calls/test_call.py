@@ -93,8 +93,9 @@ def check(walk, before, taken):
         ends and event not in ENDED_BY_THE_LEDGER | NEVER_IN_THE_LEDGER
     )
     if actions & HANG_UPS:
-        assert before.pools and not before.protected and not walk.monitor
-        assert event in {E.PREEMPTED, E.PARTY_GONE} | TIMEOUTS - {E.PROBE_DUE, E.PROBES_IGNORED}
+        if event is not E.HANG_UP:  # only the operator may end any call
+            assert before.pools and not before.protected and not walk.monitor
+            assert event in {E.PREEMPTED, E.PARTY_GONE} | TIMEOUTS - {E.PROBE_DUE, E.PROBES_IGNORED}
         answered = before.state in (S.ANSWERED, S.CONFIRMED)
         assert actions & HANG_UPS == (
             {A.BYE_TO_CALLEE, A.BYE_TO_CALLER} if answered else {A.CANCEL}
