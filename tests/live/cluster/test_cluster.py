@@ -117,7 +117,10 @@ def test_a_passport_used_on_one_node_is_a_replay_on_the_other(cluster):
 
 @contextmanager
 def commands_of_workers(redis):
-    """Gives a function that returns those since it was last called. The timer's are left out."""
+    """Gives a function that returns those since it was last called.
+
+    The timer's are left out, and so is the keeper's look for other nodes' questions.
+    """
     with redis.client.monitor() as monitor:
         while "beat" not in (beat := monitor.next_command())["command"].split():
             pass
@@ -129,7 +132,10 @@ def commands_of_workers(redis):
             while (one := next(seen))["command"] != "ECHO so-far":
                 commands.append(one)
             others = {"", beat["client_port"], one["client_port"]}  # scripts have no port
-            return [one["command"] for one in commands if one["client_port"] not in others]
+            sent = [one["command"] for one in commands if one["client_port"] not in others]
+            return [
+                command for command in sent if not command.startswith("HGETALL rp:1:questions:")
+            ]
 
         yield since
 
