@@ -1,12 +1,13 @@
 # Kamailio embeds the system's Python, so the environment is built from that one.
 PYTHON := /usr/bin/python3
 BIN := .venv/bin
-PYTEST_OPTIONS := -n 2
+# One more than two cores can run, since a live test waits for a quarter of its time.
+PYTEST_OPTIONS := -n 3
 PYTHON_MODULES := app_python3 app_python3s
 export PATH := $(PATH):/usr/sbin:/sbin
 
 SERVER_PACKAGES := kamailio kamailio-python3-modules kamailio-tls-modules python3-venv
-TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server gcc libc6-dev git patch logrotate
+TEST_PACKAGES := kamailio-lua-modules sip-tester prometheus redis-server gcc libc6-dev git patch logrotate curl
 # What only tests without a SIP server of the system need.
 TOOL_PACKAGES := postgresql mariadb-server systemd systemd-container tshark lintian mmdebstrap procps
 # What the deployments of tests/live/deployments run beside the module.
