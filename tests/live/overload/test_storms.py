@@ -155,6 +155,21 @@ def test_in_overload_false_claims_through_a_peer_gain_nothing_by_changing_marks(
     statuses = [core.send(f"esnet.4, x{number}.0").response().status for number in range(410)]
     assert statuses == [403] * 400 + [503] * 10
     assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
+    core.send("ets.1").response(503)  # as new as the flood's, until it is repeated
+    assert values(proxy.passes(core.send("ets.1"))) == ["ets.1"]
+
+
+def test_in_overload_a_peers_first_true_claim_is_checked_amid_repeated_false_ones(start_overloaded):
+    proxy = start_overloaded(1)
+    core = proxy.phone(CORE)
+    statuses = [
+        core.send(f"esnet.4, x{n % 3}.0", f"P-Asserted-Identity: <sip:{n}@example.com>")
+        .response()
+        .status
+        for n in range(410)
+    ]
+    assert statuses == [403] * 403 + [503] * 7
+    assert values(proxy.passes(core.send("ets.0"))) == ["ets.0"]
 
 
 def test_the_kernel_drops_plain_requests_and_no_others(start_overloaded):
