@@ -131,6 +131,8 @@ class Mariadb(Server):
 
     def create(self):
         options = ("--no-defaults", f"--datadir={self.data}", "--innodb-log-file-size=4M")
+        # At its start, a server removes the temporary tables of any other in its directory.
+        options += (f"--tmpdir={self.directory}",)
         self.run("mariadb-install-db", *options, "--skip-test-db", "--skip-name-resolve")
         accounts = self.write(
             "accounts.sql",
