@@ -32,6 +32,7 @@ class Container:
 def booted(root):
     command = ["systemd-nspawn", "--boot", "--private-network", "--register=no", "--keep-unit"]
     command += ["--quiet", "--console=passive", "--link-journal=no", "--directory", root]
+    command += ["--timezone=off"]  # tzdata cannot replace an /etc/localtime that is mounted
     environment = os.environ | {"SYSTEMD_NSPAWN_UNIFIED_HIERARCHY": "1"}
     with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as nspawn:
         try:
