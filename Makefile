@@ -1,8 +1,7 @@
 # Kamailio embeds the system's Python, so the environment is built from that one.
 PYTHON := /usr/bin/python3
 BIN := .venv/bin
-# One more than two cores can run, since a live test waits for a quarter of its time.
-PYTEST_OPTIONS := -n 3
+PYTEST_OPTIONS := -n 2
 PYTHON_MODULES := app_python3 app_python3s
 export PATH := $(PATH):/usr/sbin:/sbin
 
