@@ -41,11 +41,11 @@ def free_port(among: range = range(10000, 32000)) -> int:
 
 def processes_naming(directory: Path) -> list[int]:
     """By command line, since the keeper leaves both its parent and its process group."""
-    found = []
-    for path in Path("/proc").glob("[0-9]*/cmdline"):
+    found, name = [], f"{directory}/".encode()
+    for process in Path("/proc").iterdir():  # glob raises if a process ends under it
         with suppress(OSError):
-            if f"{directory}/".encode() in path.read_bytes():
-                found.append(int(path.parent.name))
+            if process.name.isdigit() and name in (process / "cmdline").read_bytes():
+                found.append(int(process.name))
     return sorted(found)
 
 

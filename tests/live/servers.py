@@ -239,12 +239,7 @@ class Proxy:
 
     def processes(self):
         """The ids of all whose command line names its directory."""
-        found = []
-        for path in Path("/proc").glob("[0-9]*/cmdline"):
-            with suppress(OSError):
-                if f"{self.directory}/".encode() in path.read_bytes():
-                    found.append(int(path.parent.name))
-        return found
+        return machine.processes_naming(self.directory)
 
     def phone(self, source=None, listener=None, tls=None):
         """A caller. Another loopback address as `source` makes it a peer, if the policy says so."""

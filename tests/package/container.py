@@ -3,7 +3,7 @@
 import os
 import signal
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.live.phones import until
 
@@ -34,14 +34,24 @@ def booted(root):
     command += ["--quiet", "--console=passive", "--link-journal=no", "--directory", root]
     command += ["--timezone=off"]  # tzdata cannot replace an /etc/localtime that is mounted
     environment = os.environ | {"SYSTEMD_NSPAWN_UNIFIED_HIERARCHY": "1"}
-    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as nspawn:
-        try:
-            container = Container(root, until(lambda: _systemd_under(nspawn), 60))
-            state = "systemctl is-system-running --wait"
-            until(lambda: container.run(state, check=False).strip() in ("running", "degraded"), 60)
-            yield container
-        finally:
-            nspawn.send_signal(signal.SIGTERM)  # an orderly shutdown
+    nspawn = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    try:
+        container = Container(root, until(lambda: _systemd_under(nspawn), 60))
+        state = "systemctl is-system-running --wait"
+        until(lambda: container.run(state, check=False).strip() in ("running", "degraded"), 60)
+        yield container
+    finally:
+        _power_off(nspawn)
+
+
+def _power_off(nspawn):
+    """The root is thrown away, and systemd's own halt does not return on every machine."""
+    if nspawn.poll() is None and (init := _systemd_under(nspawn)):
+        os.kill(int(init), signal.SIGKILL)  # which ends all in its PID namespace
+    with suppress(subprocess.TimeoutExpired):
+        nspawn.wait(20)
+    nspawn.kill()
+    nspawn.wait(20)
 
 
 def _systemd_under(nspawn):

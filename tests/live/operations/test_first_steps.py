@@ -7,12 +7,12 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
+from bench.machine import processes_naming
 from rp_module.cli.options import playground_link
 from tests.live.phones import until
 from tests.live.servers import RPCTL, free_port, rpctl
@@ -60,15 +60,6 @@ def test_the_demo_fails_if_its_story_does_not_come_true(tmp_path):
     assert "carol got 200 instead of 488" in told.stderr
 
 
-def processes_naming(text):
-    found = []
-    for path in Path("/proc").glob("[0-9]*/cmdline"):
-        with suppress(OSError):
-            if text.encode() in path.read_bytes():
-                found.append(int(path.parent.name))
-    return found
-
-
 @pytest.fixture
 def playground(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
@@ -106,12 +97,12 @@ def test_make_run_suggests_commands_that_work_and_ctrl_c_ends_it_all(playground)
     assert "Pool trunk" in rpctl(*status).stdout
 
     link = playground_link()
-    state_dir = str(link.resolve())
+    state_dir = link.resolve()
     assert len(processes_naming(state_dir)) > 4
     os.killpg(playground.pid, signal.SIGINT)
     assert playground.wait(30) == 0
     until(lambda: not processes_naming(state_dir))
-    assert not Path(state_dir).exists()
+    assert not state_dir.exists()
     assert not link.is_symlink()
 
 
