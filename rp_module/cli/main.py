@@ -1,10 +1,12 @@
 """The entry point of rpctl."""
 
+import sys
 from importlib import import_module
 
 import click
 
 from rp_module.errors import OperatorError
+from rp_module.processes.start import uncollected
 
 # Each lives in the module of its name, imported on use so that the others start quickly.
 COMMANDS = (
@@ -35,7 +37,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"rp_module.cli.{cmd_name}"), cmd_name)
+        if (module := f"rp_module.cli.{cmd_name}") not in sys.modules:
+            with uncollected():
+                import_module(module)
+        command: click.Command = getattr(sys.modules[module], cmd_name)
         return command
 
     def invoke(self, ctx: click.Context) -> object:

@@ -14,9 +14,12 @@ from functools import partial
 from pathlib import Path
 
 from rp_module.errors import OperatorError
-from rp_module.hosts.startup import KEEPER_READY
-from rp_module.keeper.handover import Handover
-from rp_module.keeper.keeper import Keeper
+from rp_module.processes.start import uncollected
+
+with uncollected():
+    from rp_module.hosts.startup import KEEPER_READY
+    from rp_module.keeper.handover import Handover
+    from rp_module.keeper.keeper import Keeper
 
 _log = logging.getLogger("rp_module")
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0
@@ -24,7 +27,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0
 
 def main(policy: str, state_dir: str, metrics_host: str, metrics_port: str, _host: str) -> None:
     if os.fork():
-        return  # a server takes the end of any child of its own for a crash
+        os._exit(0)  # a server takes the end of any child of its own for a crash
     os.setsid()
     handlers: list[logging.Handler] = [logging.StreamHandler()]
     if Path("/dev/log").exists():

@@ -1,1 +1,1 @@
-"""What the server's processes use to work together: locks, queues and short-lived children."""
+"""What the server's processes use to start and work together: locks, queues and children."""

@@ -32,6 +32,7 @@ WAYS = ("serve", "native", "kemi") if HOST == "kamailio" else ("serve", "native"
 # The example script of each KEMI way. Only the tests of their own languages take the last two.
 ROUTERS = {"kemi": "router.py", "lua": "router.lua", "javascript": "router.js"}
 RPCTL = str(Path(sys.executable).with_name("rpctl"))
+_HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 _RPCTL_WITH_ADDITION = """
 import sys
 exec(sys.argv.pop(1), {})
@@ -274,8 +275,7 @@ class Proxy:
         return until(lambda: re.search(f".*{pattern}.*", self.log))[0]
 
     def scrape(self):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://{self.metrics}/metrics", timeout=10) as response:
+        with _HTTP.open(f"http://{self.metrics}/metrics", timeout=10) as response:
             return response.read().decode()
 
     def metric(self, name, **labels):
