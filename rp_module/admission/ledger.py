@@ -1,14 +1,11 @@
 """What a ledger promises, whichever store keeps it. Each operation is atomic across processes."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from enum import Enum, auto
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.policy.model import Policy
-
-if TYPE_CHECKING:
-    from rp_module.admission.cluster.mailbox import Mailbox
 
 
 class LedgerError(Exception):
@@ -114,6 +111,18 @@ class ClusterState(NamedTuple):
     problem: str  # why it is not connected, for the operator
 
 
+class Mailbox(Protocol):
+    """Carries questions and answers, which are JSON values, between a cluster's keepers."""
+
+    def ask(self, questions: Mapping[str, Any], patience: float) -> dict[str, Any]:
+        """Each node's answer to its question. A node that gives none in time is left out."""
+
+    def answer(self, respond: Callable[[Any], Any]) -> None:
+        """Answers the questions that are waiting for this node."""
+
+    def close(self) -> None: ...
+
+
 class Ledger(Protocol):
     """The calls that hold or await a place. One object for each process, made after the fork.
 
@@ -197,7 +206,7 @@ class Ledger(Protocol):
     def hang_up(self, key: str) -> None:
         """Have `poll` report HANG_UP for this call."""
 
-    def mailbox(self) -> "Mailbox | None":
-        """For questions between the keepers of a cluster. The caller closes it."""
+    def mailbox(self) -> Mailbox | None:
+        """None outside a cluster. The caller closes it."""
 
     def close(self) -> None: ...

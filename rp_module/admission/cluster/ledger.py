@@ -14,7 +14,7 @@ from rp_module.admission.cluster.address import parse_address
 from rp_module.admission.cluster.channels import RequestChannel
 from rp_module.admission.cluster.commands import call_arguments, redis_id
 from rp_module.admission.cluster.connection import Command, OutageError
-from rp_module.admission.cluster.mailbox import Mailbox
+from rp_module.admission.cluster.mailbox import RedisMailbox
 from rp_module.admission.cluster.member import Member, cut_off
 from rp_module.admission.cluster.timing import Timing
 from rp_module.admission.embedded import operations
@@ -207,8 +207,8 @@ class ClusterLedger(EmbeddedLedger):
                 return found
         return [holder._replace(node=self._node) for holder in super().holders(most)]
 
-    def mailbox(self) -> Mailbox:
-        return Mailbox(self._cluster, self.membership)
+    def mailbox(self) -> RedisMailbox:
+        return RedisMailbox(self._cluster, self.membership)
 
     def cluster_state(self) -> ClusterState:
         membership = self.membership()

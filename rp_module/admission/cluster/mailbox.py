@@ -19,8 +19,8 @@ _LIFETIME = 10.0  # seconds; nobody acts on the question of an asker that has lo
 _POLL_SECONDS = 0.03
 
 
-class Mailbox:
-    """Questions and answers are JSON values. A failure here does not cut the node off."""
+class RedisMailbox:
+    """A Mailbox in Redis. A failure here does not cut the node off."""
 
     def __init__(self, cluster: Cluster, membership: Callable[[], Membership]) -> None:
         self._node, self._membership = cluster.node, membership
@@ -28,7 +28,6 @@ class Mailbox:
         self._key = self._redis.commands.mailbox_key
 
     def ask(self, questions: Mapping[str, Any], patience: float) -> dict[str, Any]:
-        """Each node's answer to its question. A node that gives none in time is left out."""
         answers: dict[str, Any] = {}
         tickets = {node: secrets.token_hex(8) for node in questions}
         deadline = time.monotonic() + patience
@@ -49,7 +48,6 @@ class Mailbox:
         return answers
 
     def answer(self, respond: Callable[[Any], Any]) -> None:
-        """The questions that are waiting for this node."""
         box = self._key("questions", self._node)
         with suppress(OutageError):
             found = self._command("HGETALL", box)

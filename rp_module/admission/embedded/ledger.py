@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rp_module.admission.embedded import contacts, ledger_file, operations, records
 from rp_module.admission.embedded.records import (
@@ -27,6 +26,7 @@ from rp_module.admission.ledger import (
     Claim,
     ClusterState,
     Holder,
+    Mailbox,
     Notification,
     Place,
     PoolView,
@@ -36,9 +36,6 @@ from rp_module.admission.ledger import (
 from rp_module.admission.rules import UNMARKED, PoolRules, Rules
 from rp_module.calls.states import CallEvent
 from rp_module.policy.model import Policy
-
-if TYPE_CHECKING:
-    from rp_module.admission.cluster.mailbox import Mailbox
 
 log = logging.getLogger(__name__)
 
@@ -281,7 +278,7 @@ class EmbeddedLedger:
                     holders.append(_holder(entry, place))
         return sorted(holders, key=lambda holder: (holder.pool, holder.since))
 
-    def mailbox(self) -> "Mailbox | None":
+    def mailbox(self) -> Mailbox | None:
         return None
 
     def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
