@@ -20,6 +20,11 @@ def storm_setup(policy: str, host: str) -> Setup:
     return Setup(policy, host, transaction_wait=_SHORTEST_WAIT[host])
 
 
+def settled_at(seconds: float) -> float:
+    """When to start counting in a storm: not at its onset, when the socket's buffer has room."""
+    return LEAD_IN + min(1.0, seconds / 2)
+
+
 def lead_in(capacity: float) -> Stream:
     return replace(ordinary_calls(capacity / 2, LEAD_IN), name="lead-in")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from bench.capacity import LEAD_IN, gauge_again, lead_in, storm_setup, warm_up
+from bench.capacity import LEAD_IN, gauge_again, lead_in, settled_at, storm_setup, warm_up
 from bench.figures import Figure
 from bench.load import Outcome, outcome_of
 from bench.options import Options
@@ -32,8 +32,7 @@ class _Run(NamedTuple):
 
 def _run(multiple: float, algorithm: str, options: Options) -> _Run:
     seconds = options.seconds
-    # Not from the onset, when the socket's buffer still has room.
-    settled = LEAD_IN + min(1.0, seconds / 2)
+    settled = settled_at(seconds)
     sender = replace(
         ordinary_calls(1, seconds, LEAD_IN), source=_SENDER, sources=1, obeys=algorithm
     )

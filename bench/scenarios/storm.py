@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 from bench import machine, subscriber
-from bench.capacity import LEAD_IN, gauge, storm_setup, warm_up
+from bench.capacity import LEAD_IN, gauge, settled_at, storm_setup, warm_up
 from bench.figures import Figure
 from bench.load import SLOTS_A_SECOND, Outcome, Tally, outcome_of
 from bench.options import Options
@@ -110,9 +110,7 @@ def _figures(case: str, ours: list[_Run], baseline: list[_Run], seconds: float) 
         return Figure(case, name, unit, *samples, at_least, at_most, doubts)
 
     def completed(run: _Run) -> float:
-        # Not from the onset, when the socket's buffer still has room.
-        settled = LEAD_IN + min(1.0, seconds / 2)
-        rate = run.of("ordinary").completed_a_second(settled, LEAD_IN + seconds)
+        rate = run.of("ordinary").completed_a_second(settled_at(seconds), LEAD_IN + seconds)
         return 100 * rate / run.capacity
 
     priority = figure(
