@@ -91,7 +91,7 @@ def account_of(trial: Trial, policy: Policy, next_hop: str | None) -> Account:
     identities = identify(request, policy).identities
     user = policy.users.find(identities)
     marking = parse_marking(request.marks, policy.namespaces)
-    unknown = tuple(value for value in marking.spellings if value not in policy.levels)
+    unknown = marking.not_among(policy.levels)
     steps = [
         *_caller_steps(trial, [uri.identity for uri in identities], user, policy),
         *_token_steps(trial, policy),

@@ -85,7 +85,8 @@ class Recorder:
             return
         record = drafts.of_decision(message, request, decision, self.runtime.judge, time.time())
         if plan.missing_certificate:  # in case it is never resumed
-            record.outcome, record.granted, record.value = "cancelled", [], None
+            record.outcome = "cancelled"
+            record.grant_only(None)
             record.reasons = ["it was waiting for a certificate"]
         event = events.Judged(
             *_names(message),

@@ -165,7 +165,7 @@ class Assembly:
         record.outcome, record.response = event.outcome or record.outcome, event.response
         record.reasons.append(event.reason)
         if event.outcome == "stripped":
-            record.granted, record.value = [], None
+            record.grant_only(None)
         if entry.waiting_since is not None and event.response:
             record.end, record.ended = "unanswered", event.time
         self._end_wait(entry, event.time)
@@ -261,14 +261,13 @@ def _judge_now(event: events.Unjudged, judge: Judge) -> events.Judged | None:
     ):
         return None
     record = drafts.of_decision(message, request, decision, judge, event.time)
-    record.outcome, record.granted, record.pools = wire_text(event.outcome), [], []
-    record.value = None
+    record.outcome, record.pools = wire_text(event.outcome), []
     if failed := event.outcome == "stripped":
-        kept = judge.policy.emergency.value if decision.emergency else None
-        record.granted, record.callback = [kept] if kept else [], False
-        record.value = kept
+        record.grant_only(judge.policy.emergency.value if decision.emergency else None)
+        record.callback = False
         record.response, record.reasons = None, ["the module failed; see the server's log"]
     else:
+        record.grant_only(None)
         record.response = 407 if event.outcome == "challenged" else 503
         record.reasons = ["overload; its claim to priority was not checked"]
     return events.Judged(call_key_of(message), events.transaction_of(message), record, again=failed)

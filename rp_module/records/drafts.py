@@ -26,9 +26,12 @@ def of_decision(
 ) -> CallRecord:
     policy, peer, route = judge.policy, decision.peer, decision.route
     identities = verified_identities(request, peer)
-    asked = _asked(request, judge)
+    marking = parse_marking(request.marks, policy.namespaces)
     reasons = (*decision.reasons, *_grounds(request, decision, identities, policy))
-    reasons += tuple(Reason(f"{v} is not understood") for v in asked if v not in policy.levels)
+    reasons += (
+        *(Reason(f"{v} is not understood") for v in _bounded(marking.not_among(policy.levels))),
+        *(Reason(f"{v} is malformed") for v in _bounded(marking.malformed)),
+    )
     return CallRecord(
         time=now,
         call_id=wire_text(message.first("call-id")),
@@ -38,7 +41,7 @@ def of_decision(
         source=request.sender.address.strip("[]"),
         peer=peer.name if peer else None,
         user=wire_text(identities[0].identity) if identities else None,
-        asked=asked,
+        asked=_bounded((*marking.spellings, *marking.malformed, *judge.asked_by_dialling(request))),
         granted=list(decision.granted),
         value=decision.level.value if decision.level and decision.granted else None,
         emergency=decision.emergency,
@@ -76,10 +79,8 @@ def of_call(call: Call, policy: Policy, lag: float) -> CallRecord:
     )
 
 
-def _asked(request: Request, judge: Judge) -> list[str]:
-    marking = parse_marking(request.marks, judge.policy.namespaces)
-    asked = (*marking.spellings, *marking.malformed, *judge.asked_by_dialling(request))
-    return [wire_text(each[:_LONGEST_VALUE]) for each in dict.fromkeys(asked)][:MOST_VALUES]
+def _bounded(values: tuple[str, ...]) -> list[str]:
+    return [wire_text(each[:_LONGEST_VALUE]) for each in dict.fromkeys(values)][:MOST_VALUES]
 
 
 def _grounds(

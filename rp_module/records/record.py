@@ -48,6 +48,9 @@ class CallRecord(Struct, kw_only=True):
     mode: str = "enforce"
     node: str | None = None
 
+    def grant_only(self, value: str | None) -> None:
+        self.granted, self.value = [value] if value else [], value
+
     def line(self) -> bytes:
         fields = to_builtins(self)
         for name in ("time", "answered", "ended"):

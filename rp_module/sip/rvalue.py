@@ -18,6 +18,10 @@ class Marking(NamedTuple):
     spellings: dict[str, str]  # each well-formed r-value, in lower case, to its text as sent
     malformed: tuple[str, ...]
 
+    def not_among(self, understood: Container[str]) -> tuple[str, ...]:
+        """The well-formed values that are not understood, in lower case."""
+        return tuple(value for value in self.spellings if value not in understood)
+
 
 def namespace_of(value: str) -> str:
     return value.partition(".")[0]
