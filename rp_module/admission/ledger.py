@@ -170,8 +170,11 @@ class Ledger(Protocol):
     def resize(self, key: str, units: Mapping[str, int], now: float) -> bool:
         """Change its units, by pool. False if one has no room; it neither queues nor preempts."""
 
-    def release(self, key: str, now: float) -> Session | None:
-        """End a session in any state and give its places to whoever is next. None if unknown."""
+    def release(self, key: str, now: float, if_waiting: bool = False) -> Session | None:
+        """End a session and give its places to whoever is next.
+
+        None if it is unknown, or with `if_waiting` if `poll` has already reported its RESUME.
+        """
 
     def poll(self, now: float) -> list[Notification]:
         """This node's events, each given once and in order, to the one process that asks every

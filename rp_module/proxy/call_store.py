@@ -88,13 +88,12 @@ def advance(runtime: Runtime, call: Call, event: CallEvent) -> Step:
     elif Action.SET_TIMER in actions:
         ledger.update(call.key, taken.deadline)
     elif Action.RELEASE in actions:
-        ended = ledger.release(call.key, now)
+        # If its turn has come since it was read, the timer relays it, so it must keep its place.
+        leaves_queue = Action.COUNT_CANCELLED in actions
+        ended = ledger.release(call.key, now, leaves_queue)
         in_ledger = ended is not None
-        # Had its turn come since it was read, the timer would count it.
-        if ended and ended.state is CallState.WAITING and Action.COUNT_CANCELLED in actions:
+        if ended and leaves_queue:
             accounting.count_cancelled(runtime, call)
-        elif Action.COUNT_CANCELLED in actions:
-            taken = replace(taken, actions=(Action.RELEASE,))
         if ended and Action.KEEP_TRACKING in actions:
             answered = ended.state is CallState.ANSWERED
             callers = () if answered else ended.claim.callers

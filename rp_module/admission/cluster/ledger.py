@@ -136,12 +136,10 @@ class ClusterLedger(EmbeddedLedger):
             tables.journal(entry)  # in case a report of its old size is on its way
             return True
 
-    def release(self, key: str, now: float) -> Session | None:
+    def release(self, key: str, now: float, if_waiting: bool = False) -> Session | None:
         with self.writing() as tables:
-            entry = tables.find(key)
-            if entry is None:
+            if not (entry := operations.take_out(tables, key, now, if_waiting)):
                 return None
-            tables.remove(entry, now)
             if not (pools := _shared_pools(tables, entry.claim)):
                 tables.journal(entry)
                 operations.promote_after(tables, now, entry)

@@ -188,10 +188,9 @@ class EmbeddedLedger:
                 return False
             return operations.resize(tables, entry, units, now)
 
-    def release(self, key: str, now: float) -> Session | None:
+    def release(self, key: str, now: float, if_waiting: bool = False) -> Session | None:
         with self.writing() as tables:
-            if entry := tables.find(key):
-                tables.remove(entry, now)
+            if entry := operations.take_out(tables, key, now, if_waiting):
                 operations.promote_after(tables, now, entry)
         return entry.session() if entry else None
 

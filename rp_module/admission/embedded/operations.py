@@ -133,6 +133,14 @@ def grant(tables: Tables, entry: Entry, resume_at: float | None = None) -> None:
         tables.notify(CallEvent.RESUME, entry)
 
 
+def take_out(tables: Tables, key: str, now: float, if_waiting: bool) -> Entry | None:
+    entry = tables.find(key)
+    if entry is None or (if_waiting and entry.stage >= Stage.RINGING):
+        return None
+    tables.remove(entry, now)
+    return entry
+
+
 def dismiss(
     tables: Tables,
     entry: Entry,

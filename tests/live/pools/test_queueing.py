@@ -153,6 +153,34 @@ def test_cancels_that_race_with_resumption_leave_nothing_behind(start_proxy):
         proxy.settles(0)
 
 
+def test_a_call_cancelled_just_as_its_turn_comes_is_not_taken_for_a_victim(start_proxy, way):
+    proxy = start_proxy(policy("{capacity: 1, queue: {length: 5}}"), way=way, started=False)
+    # The CANCEL's worker has seen the call waiting, and gets to the ledger only after the timer.
+    proxy.script_addition = f"""
+import pathlib, time
+from rp_module.admission.embedded.ledger import EmbeddedLedger
+release = EmbeddedLedger.release
+def late_release(self, key, *rest, **named):
+    deadline = time.monotonic() + 10
+    while (call := self.get(key)) and call.state.name == "WAITING" and time.monotonic() < deadline:
+        pathlib.Path("{proxy.directory}/seen").touch()
+        time.sleep(0.001)
+    return release(self, key, *rest, **named)
+EmbeddedLedger.release = late_release
+"""
+    core = proxy.start().phone(CORE)
+    caller, callee = proxy.connect(core)
+    call = queued(core, "ets.0")
+    call.send("CANCEL")
+    until((proxy.directory / "seen").exists)
+    caller.hang_up(callee)
+    call.response(200, "CANCEL")
+    if proxy.callee.requests("INVITE", call):
+        proxy.callee.incoming(call).reply("487 Request Terminated")
+    assert "reason" not in call.response(487).fields
+    proxy.settles(0)
+
+
 def test_a_call_that_has_its_182_keeps_its_slot_from_a_later_one(start_proxy, way):
     proxy = start_proxy(policy("{capacity: 1, queue: {length: 1}}"), way=way, started=False)
     # The first call's worker is slow to enter it into the queue.

@@ -151,6 +151,17 @@ class LedgerContract:
         assert story(ledger) == ["RESUME x"]
         assert ledger.cluster_pools()[0].units == 1
 
+    def test_a_call_that_has_been_resumed_no_longer_leaves_as_a_waiting_one(self, trunk):
+        ledger = trunk(1, queue=Queue())
+        fill(ledger, "")
+        wait(ledger, "w", "ets.0")
+        wait(ledger, "x", "ets.0")
+        ledger.release("a", NOW)
+        assert ledger.release("w", NOW, if_waiting=True)
+        assert story(ledger) == ["RESUME x"]
+        assert ledger.release("x", NOW, if_waiting=True) is None
+        assert ledger.cluster_pools()[0].units == 1
+
     def test_a_second_branch_shares_a_place_but_not_a_turn(self, trunk):
         ledger = trunk(1, queue=Queue())
         fill(ledger, "ets.0")
