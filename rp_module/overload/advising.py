@@ -1,9 +1,11 @@
 """The timer's part in overload signalling: the clients' shares and advice, and the metrics."""
 
 from collections import Counter
+from functools import partial
 from typing import Protocol
 
 from rp_module.overload import throttle
+from rp_module.overload.buckets import refill
 from rp_module.overload.controller import Limits
 from rp_module.overload.shares import OTHERS, ShareCounts, Shares
 from rp_module.overload.signalling import Signalling, signalling_peers
@@ -21,6 +23,8 @@ class ShareHost(Protocol):
         """The policy's generation, or 0 if no peer signals under it."""
 
     def take_share_counts(self, number: int) -> ShareCounts: ...
+
+    def share_left(self, number: int) -> int: ...
 
     def write_share(self, number: int, tokens: int) -> None: ...
 
@@ -62,7 +66,8 @@ class Advising:
             self._shares, counts = Shares(now), dict.fromkeys(counts, ShareCounts())
         buckets, common = self._shares.step(now, counts, limits.budget, limits.rate)
         for number, tokens in buckets.items():
-            self._host.write_share(number, tokens)
+            read, write = self._host.share_left, self._host.write_share
+            refill(partial(read, number), partial(write, number), counts[number].left, tokens)
         for number in numbers:
             client, count = self._clients[number], counts[number]
             if advice := self._shares.advise(number, limits.share_read):
@@ -73,6 +78,15 @@ class Advising:
             ):
                 self._counters.add((series.PEER_EXCESS, peer), excess)
         return limits._replace(budget=common)
+
+    def take_back(self, tokens: int, now: float) -> None:
+        """From the shares: so many were spent in the common budget while they were being moved."""
+        if not (tokens and self._shares):
+            return
+        for number in (OTHERS, *self._clients.in_use(now)):
+            if (taken := min(tokens, left := self._host.share_left(number))) > 0:
+                self._host.write_share(number, left - taken)
+                tokens -= taken
 
     def report(self, now: float) -> None:
         """Set the gauges."""

@@ -33,9 +33,12 @@ class CfgCounts(NamedTuple):
 class OverloadHost(Protocol):
     """The timer process's access to what the cfg keeps in shared memory."""
 
-    def write_limits(self, limits: Limits) -> None: ...
+    def write_limits(self, limits: Limits) -> None:
+        """All but the size of the budget."""
 
     def budget_left(self) -> int: ...
+
+    def write_budget(self, tokens: int) -> None: ...
 
     def forget_claims(self) -> None:
         """Start a new period in the count of each source's claims to priority."""

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterable
 
 from rp_module.overload.advising import Advising
+from rp_module.overload.buckets import refill
 from rp_module.overload.connections import Connections
 from rp_module.overload.controller import Controller, Limits, OverloadLevel, Reading
 from rp_module.overload.filter_program import SpecialNumbers
@@ -85,7 +86,6 @@ class Shedding:
         """Measure the backlog and set the limits that hold until the next tick."""
         policy, host, before = self._policy, self._host, self._limits
         backlog = self._backlog(now)
-        # Read last: what the workers spend between here and the new limits is not counted.
         left = 0 if before.budget is None else host.budget_left()
         held_back = self._advising.is_any_held_back
         reading = Reading(backlog=backlog, budget_left=left, shed=self._shed, held_back=held_back)
@@ -93,9 +93,10 @@ class Shedding:
         limits = self.controller.step(now, reading, policy.overload, policy.top_rank - 1)
         if policy.monitor:
             limits = limits._replace(budget=None)
-        divided = self._advising.divide(limits, now)
+        if (budget := self._advising.divide(limits, now).budget) is not None:
+            self._advising.take_back(refill(host.budget_left, host.write_budget, left, budget), now)
         if limits != before or limits.budget is not None:
-            host.write_limits(divided)
+            host.write_limits(limits)
         self._limits = limits
         self._filter.let_through(limits.share_read, now)
         if limits.level or self._shown_level:

@@ -37,6 +37,11 @@ class KamailioClient:
         return KSR.pv.geti("$avp(rp_rank)"), next(kinds, "")
 
 
+def _share_count(key: str) -> int:
+    count = KSR.htable.sht_get("rp_shares", key)
+    return count if isinstance(count, int) else 0
+
+
 class KamailioShares:
     """Kamailio as a `ShareHost`."""
 
@@ -44,13 +49,15 @@ class KamailioShares:
         KSR.pv.seti("$shv(rp_signals)", generation)
 
     def take_share_counts(self, number: int) -> ShareCounts:
-        counts = []
-        for name in ShareCounts._fields:
-            count = KSR.htable.sht_get("rp_shares", key := f"{name}_{number}")
-            counts.append(count if isinstance(count, int) else 0)
-            if count and name != "left":
+        counts = [self.share_left(number)]
+        for name in ShareCounts._fields[1:]:
+            counts.append(count := _share_count(key := f"{name}_{number}"))
+            if count:
                 KSR.htable.sht_seti("rp_shares", key, 0)
         return ShareCounts(*counts)
+
+    def share_left(self, number: int) -> int:
+        return _share_count(f"left_{number}")
 
     def write_share(self, number: int, tokens: int) -> None:
         KSR.htable.sht_seti("rp_shares", f"left_{number}", tokens)

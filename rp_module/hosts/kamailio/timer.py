@@ -127,7 +127,6 @@ class KamailioTimer(KamailioShares):
             KSR.htable.sht_rm(table, key)
 
     def write_limits(self, limits: Limits) -> None:
-        KSR.htable.sht_seti("rp", "budget", limits.budget or 0)
         KSR.pv.seti("$shv(rp_lowest_rank_served)", limits.lowest_rank_served)
         KSR.pv.seti("$shv(rp_unproven_limit)", limits.unproven_limit)
         KSR.pv.seti("$shv(rp_overload_level)", int(limits.level))
@@ -135,6 +134,9 @@ class KamailioTimer(KamailioShares):
 
     def budget_left(self) -> int:
         return KSR.pv.geti("$sht(rp=>budget)")
+
+    def write_budget(self, tokens: int) -> None:
+        KSR.htable.sht_seti("rp", "budget", tokens)
 
     def forget_claims(self) -> None:
         KSR.htable.sht_reset("rp_claims")

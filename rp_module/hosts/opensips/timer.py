@@ -142,7 +142,6 @@ class OpensipsTimer:
 
     def write_limits(self, limits: Limits) -> None:
         write = self.script.set_pseudoVar
-        self._store("rp_budget", limits.budget or 0)
         write("$shv(rp_lowest_rank_served)", str(limits.lowest_rank_served))
         write("$shv(rp_unproven_limit)", str(limits.unproven_limit))
         write("$shv(rp_overload_level)", str(int(limits.level)))
@@ -150,6 +149,9 @@ class OpensipsTimer:
 
     def budget_left(self) -> int:
         return self._fetch("rp_budget")
+
+    def write_budget(self, tokens: int) -> None:
+        self._store("rp_budget", tokens)
 
     def forget_claims(self) -> None:
         # Searching the whole cache is not free, and the script may keep much in it.
@@ -200,8 +202,11 @@ class OpensipsTimer:
         self.script.set_pseudoVar("$shv(rp_signals)", str(generation))
 
     def take_share_counts(self, number: int) -> ShareCounts:
-        left, *counters = (f"rp_share_{name}_{number}" for name in ShareCounts._fields)
-        return ShareCounts(self._fetch(left), *map(self._drain, counters))
+        counters = (f"rp_share_{name}_{number}" for name in ShareCounts._fields[1:])
+        return ShareCounts(self.share_left(number), *map(self._drain, counters))
+
+    def share_left(self, number: int) -> int:
+        return self._fetch(f"rp_share_left_{number}")
 
     def write_share(self, number: int, tokens: int) -> None:
         self._store(f"rp_share_left_{number}", tokens)

@@ -2,7 +2,9 @@
 
 import time
 
-from tests.live.phones import values
+import pytest
+
+from tests.live.phones import until, values
 from tests.live.servers import rpctl
 
 CORE = "127.0.0.2"
@@ -46,6 +48,33 @@ def test_beyond_max_cps_ordinary_requests_get_503_and_the_rest_go_on(start_proxy
     assert (proxy.counted("shed"), proxy.counted()) == (5, 11)
     assert "5 requests shed" in rpctl("status", "--state-dir", proxy.state_dir).stdout
     assert len(proxy.callee.requests("ACK")) == 6
+
+
+@pytest.mark.parametrize("shares", ["false", "true"])
+def test_what_is_spent_while_the_timer_works_out_a_budget_is_not_given_again(
+    start_proxy, way, shares
+):
+    policy = CEILING.replace("rate: 1/m", f"overload_control: {shares}")
+    proxy = start_proxy(policy, way=way, started=False)
+    # The timer has read what is left, and goes on only when the test lets it.
+    proxy.script_addition = f"""
+import pathlib, time
+from rp_module.overload.controller import Controller
+step, here = Controller.step, pathlib.Path("{proxy.directory}")
+def held_step(*arguments):
+    while (here / "hold").exists():
+        (here / "held").touch()
+        time.sleep(0.001)
+    return step(*arguments)
+Controller.step = held_step
+"""
+    phone = proxy.start().phone()
+    (proxy.directory / "hold").touch()
+    until((proxy.directory / "held").exists)
+    proxy.passes(phone.send())
+    (proxy.directory / "hold").unlink()
+    until(lambda: proxy.counted("accepted"))
+    phone.send().response(503)
 
 
 def test_a_retransmission_of_an_admitted_call_is_not_refused(start_proxy, way):
