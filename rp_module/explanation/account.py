@@ -17,7 +17,7 @@ from rp_module.proxy.marks import peer_behind
 from rp_module.proxy.places import places_for
 from rp_module.proxy.replies import no_room
 from rp_module.sip.namespaces import REGISTERED
-from rp_module.sip.rvalue import MOST_VALUES, R_VALUE, namespace_of, parse_marking
+from rp_module.sip.rvalue import MOST_VALUES, R_VALUE, namespace_of, parse_marking, why_malformed
 
 
 class Result(NamedTuple):
@@ -166,12 +166,8 @@ def _not_understood(value: str, policy: Policy) -> str:
 
 
 def _malformed(value: str) -> str:
-    if R_VALUE.fullmatch(value):
-        return (
-            f"{value} is malformed: a request may carry one value of each namespace, "
-            f"and {MOST_VALUES} in all"
-        )
-    return f"{shown(value)} is malformed: an r-value is written namespace.priority"
+    quoted = value if R_VALUE.fullmatch(value) else shown(value)
+    return f"{quoted} is malformed: {why_malformed(value)}"
 
 
 def _rule_steps(decision: Decision, user: User | None) -> Iterator[Reason]:

@@ -10,7 +10,7 @@ from rp_module.decision.request import Request
 from rp_module.policy.model import Policy
 from rp_module.records.record import CallRecord, wire_text
 from rp_module.sip.message import Message
-from rp_module.sip.rvalue import MOST_VALUES, parse_marking
+from rp_module.sip.rvalue import MOST_VALUES, parse_marking, why_malformed
 from rp_module.sip.uri import Uri, address_uri, parse_uri
 
 _LONGEST_VALUE = 100
@@ -30,7 +30,7 @@ def of_decision(
     reasons = (*decision.reasons, *_grounds(request, decision, identities, policy))
     reasons += (
         *(Reason(f"{v} is not understood") for v in _bounded(marking.not_among(policy.levels))),
-        *(Reason(f"{v} is malformed") for v in _bounded(marking.malformed)),
+        *(Reason(f"{v} is malformed: {why_malformed(v)}") for v in _bounded(marking.malformed)),
     )
     return CallRecord(
         time=now,

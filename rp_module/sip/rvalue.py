@@ -27,6 +27,12 @@ def namespace_of(value: str) -> str:
     return value.partition(".")[0]
 
 
+def why_malformed(value: str) -> str:
+    if R_VALUE.fullmatch(value):
+        return f"a request may carry one value of each namespace, and {MOST_VALUES} in all"
+    return "an r-value is written namespace.priority"
+
+
 def parse_marking(field: str, listed: Container[str]) -> Marking:
     """Read the comma-joined lines of the field. A `listed` namespace may hold one value."""
     items = [item for part in field.split(",") if (item := part.strip(" \t\r\n"))]

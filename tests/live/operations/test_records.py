@@ -221,7 +221,7 @@ def test_text_from_the_wire_stays_one_line_of_text(start_proxy):
     proxy = start_proxy(PLAIN)
     call = proxy.phone(CORE).send('ets.1, "\udce9\x1b[2J', caller="sip:\udce9%0a@example.com")
     found = has(proxy, passed(proxy, call), granted=["ets.1"], outcome="malformed")
-    assert any(reason.endswith("[2J is malformed") for reason in found["reasons"])
+    assert any("[2J is malformed: an r-value is written" in reason for reason in found["reasons"])
     assert found["caller"] == "sip:\\xe9%0a@example.com"
     assert (proxy.directory / "calls.jsonl").read_text().removesuffix("\n").isprintable()
 
