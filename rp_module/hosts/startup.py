@@ -14,6 +14,7 @@ from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.shortcuts import ShortcutHost
 
 KEEPER_READY = "ready"
+_IOLBF, _LONGEST_LOG_LINE = 1, 4096
 
 
 class Settings(NamedTuple):
@@ -27,6 +28,8 @@ class Settings(NamedTuple):
 def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = None) -> Runtime:
     """Ends the process, with the reason in the server's log, if the module cannot run."""
     state_dir = Path(settings.state_dir)
+    if not settings.keeper:  # an operator's script may log without line ends
+        write_whole_lines()
     try:
         problem = _start_keeper(settings.keeper, state_dir) if settings.keeper else ""
         if not problem:
@@ -41,6 +44,14 @@ def start(host: Host, settings: Settings, shortcut_host: ShortcutHost | None = N
     for line in problem.splitlines():
         host.log("error", f"resource-priority: {line}")
     os._exit(1)  # an exception would bury the reason under the host's traceback
+
+
+def write_whole_lines() -> None:
+    """On Debian 13, glibc writes to stderr in pieces of 128 bytes, so log lines would mix."""
+    libc, size = ctypes.CDLL(None), ctypes.c_size_t(_LONGEST_LOG_LINE)
+    libc.malloc.restype = ctypes.c_void_p
+    buffer = ctypes.c_void_p(libc.malloc(size))  # never freed, since stderr outlives Python
+    libc.setvbuf(ctypes.c_void_p.in_dll(libc, "stderr"), buffer, _IOLBF, size)
 
 
 def _lacks_rp_failure() -> bool:

@@ -147,7 +147,9 @@ class Proxy:
             command += ["--python-module", PYTHON_MODULE]
             command += [f"--listen={address}" for address in listen]
         else:
-            command, environment = self._drop_in_command(listen), server_environment()
+            # Or on Debian 13 the processes' log lines would be cut into each other.
+            command = [shutil.which("stdbuf"), "--error=L", *self._drop_in_command(listen)]
+            environment = server_environment()
             if HOST == "opensips" and self._rpctl == RPCTL:  # the release has no such option
                 common += ["--config", self.directory / "server.cfg"]
             if self.installs:
