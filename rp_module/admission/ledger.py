@@ -206,6 +206,9 @@ class Ledger(Protocol):
     def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
         """This node's calls whose claim has one of these. It reads every call."""
 
+    def protected_outside_pools(self, most: int) -> list[Session]:
+        """This node's emergency calls and callbacks that take no place. It reads every call."""
+
     def hang_up(self, key: str) -> None:
         """Have `poll` report HANG_UP for this call."""
 

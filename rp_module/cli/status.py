@@ -88,6 +88,8 @@ def _picture(reading: Answer) -> RenderableType:
         )
         if calls := pool["holders"] + pool["queue"]:
             parts.append(_table(calls))
+    if calls := reading.get("emergency_calls"):  # likewise
+        parts += Text("\nEmergency calls and callbacks outside the pools"), _table(calls)
     return Group(*parts)
 
 

@@ -48,6 +48,19 @@ class CallDirectory:
         answers = self._ask({n: {"describe": each} for n, each in keys.items()}, _DESCRIBE_SECONDS)
         return {(n, key): call for n, calls in answers.items() for key, call in calls.items()}
 
+    def emergency_calls(self, most: int) -> list[Description]:
+        """Those on this node that no pool lists, and its callbacks."""
+        now = self._ledger.now()
+        return [
+            {
+                "call_id": session.claim.call_id,
+                "value": session.claim.value or None,
+                "seconds": round(max(0.0, now - session.since), 1),
+                **_description(session),
+            }
+            for session in self._ledger.protected_outside_pools(most)
+        ]
+
     def hang_up(self, call_id: str) -> dict[str, Any]:
         cluster = self._ledger.cluster_state()
         nodes = sorted({cluster.node, *cluster.nodes}) if cluster else [""]

@@ -219,6 +219,7 @@ class Keeper:
             holders = self._ledger.holders(MOST_CALLS_SHOWN)
             pools, now = self._ledger.cluster_pools(), self._ledger.now()
         status = status_of(readings, pools, holders, self._calls.describe(holders), now)
+        status["emergency_calls"] = self._calls.emergency_calls(MOST_CALLS_SHOWN)
         records = records_status(readings, self._records.problem)
         return status | {"reload_error": self._reload_error or None, "records": records}
 

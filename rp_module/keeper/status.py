@@ -99,13 +99,16 @@ def _peer(name: str, counts: Mapping[Series, float]) -> dict[str, Any]:
 
 
 def _call(holder: Holder, description: Description, per: str | None, now: float) -> dict[str, Any]:
+    # The party that picks the call's part of a divided pool is shown as the pool knows it.
+    is_pattern = per == "caller" and "*" in holder.party
+    parties = description | ({per: holder.party} if per and holder.party and not is_pattern else {})
     return {
         "call_id": holder.call_id,
         "value": holder.value or None,
         "units": holder.units,
         "state": holder.state.name.lower(),
         "seconds": round(max(0.0, now - holder.since), 1),
-        # The party that picks the call's part of a divided pool is shown as the pool knows it.
-        **{name: (name == per and holder.party) or description.get(name) for name in _PARTIES},
+        **{name: parties.get(name) for name in _PARTIES},
+        "counted_as": holder.party if is_pattern else None,
         "node": holder.node or None,
     }

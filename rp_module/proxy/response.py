@@ -83,7 +83,8 @@ def _record_early_dialog(runtime: Runtime, response: Message, flow: tuple[str, s
     key = call_key_of(response)
     with runtime.call_lock(key):
         call = call_store.get(runtime, key)
-        if call and call.dialog.per_call_values and address_tag(response.first("to")):
+        is_followed = call and (call.dialog.per_call_values or call.protected)
+        if call and is_followed and address_tag(response.first("to")):
             dialog = call.dialog.rung_by(response, flow)
             call_store.advance(runtime, replace(call, dialog=dialog), CallEvent.PROVISIONAL)
 

@@ -283,6 +283,10 @@ class EmbeddedLedger:
     def with_call_id(self, call_ids: Collection[str]) -> list[Session]:
         return [entry.session() for entry in self._entries() if entry.claim.call_id in call_ids]
 
+    def protected_outside_pools(self, most: int) -> list[Session]:
+        found = (e.session() for e in self._entries() if e.claim.protected and not e.claim.places)
+        return sorted(islice(found, most), key=lambda session: session.since)
+
     def hang_up(self, key: str) -> None:
         with self.writing() as tables:
             if entry := tables.find(key):

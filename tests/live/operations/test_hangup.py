@@ -1,5 +1,7 @@
 """rpctl status names a call's parties, and rpctl hangup ends it."""
 
+import pytest
+
 from tests.live.clusters import cluster
 from tests.live.operations.test_records import CORE, POOLED, TRUNK, has
 from tests.live.phones import until
@@ -46,11 +48,38 @@ def test_a_call_is_ended_in_whatever_state_it_is(start_proxy, way):
     assert (gone.returncode, "found no call" in gone.stderr) == (1, True)
 
 
-def test_an_emergency_call_outside_the_pools_can_be_ended(start_proxy):
-    proxy = start_proxy(POOLED)
-    caller, callee = proxy.connect(proxy.phone(), uri="sip:911@example.com")
+@pytest.mark.parametrize(
+    ("old", "new", "value"),
+    [("", "", "esnet.1"), ("esnet, ", "", None), ("dsn.flash,", "esnet.4, dsn.flash,", "esnet.1")],
+    ids=["given its value", "without esnet", "within its peer's grant"],
+)
+def test_an_emergency_call_outside_the_pools_is_shown_and_ended(start_proxy, old, new, value):
+    proxy = start_proxy(POOLED.replace(old, new))
+    core, mark = proxy.phone(CORE), "Priority: psap-callback"
+    caller, callee = proxy.connect(core, uri="sip:911@example.com")
+    psap, called = proxy.connect(core, None, mark, "P-Asserted-Identity: <sip:psap@example.org>")
+    proxy.connect(core, "dsn.flash")
+    emergency, callback = proxy.status()["emergency_calls"]
+    assert (emergency["call_id"], emergency["value"]) == (caller.id, value)
+    assert (callback["call_id"], callback["kind"]) == (psap.id, "callback")
+    shown = rpctl("status", "--state-dir", proxy.state_dir).stdout.splitlines()
+    (row,) = (line.split() for line in shown if caller.id in line)
+    assert row[-4:] == ["sip:alice@example.com", "sip:911@example.com", "answered", "emergency"]
+
     assert "Ended the answered emergency call" in hang_up(proxy, caller.id).stdout
     get_bye(caller, callee)
+    psap.hang_up(called)
+    assert has(proxy, caller, end="hangup")["duration"] > 0
+    assert has(proxy, psap, end="bye")["duration"] > 0
+    assert proxy.status()["emergency_calls"] == []
+
+
+def test_callers_who_share_a_capacity_are_shown_each_by_name(start_proxy):
+    policy = POOLED.replace("capacity: 1,", "per: caller, capacity: 1,")
+    proxy = start_proxy(policy.replace("users: [", 'users: [{id: "*@example.com", capacity: 2}, '))
+    proxy.connect(proxy.phone(CORE), None, "P-Asserted-Identity: <sip:alice@example.com>", **TRUNK)
+    (call,) = proxy.pool()["holders"]
+    assert (call["caller"], call["counted_as"]) == ("sip:alice@example.com", "*@example.com")
 
 
 def test_a_call_on_another_node_is_shown_and_ended(cluster):
