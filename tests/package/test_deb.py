@@ -87,8 +87,10 @@ def next_version(package, work):
 
 
 def holders(system):
+    """None until the server listens, which is after its keeper has begun to answer."""
     text = system.run("rpctl status --json", check=False)
-    return json.loads(text)["pools"][0]["holders"] if text.startswith("{") else None
+    status = json.loads(text) if text.startswith("{") else {}
+    return status["pools"][0]["holders"] if status.get("generation") else None
 
 
 def test_lintian_finds_nothing_that_is_not_explained(package):
