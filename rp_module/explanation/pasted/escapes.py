@@ -1,8 +1,10 @@
 """Undoes what logs, mail programs, chats and terminals do to text."""
 
 import html
+import json
 import quopri
 import re
+from contextlib import suppress
 
 from rp_module.explanation.omissions import Omission, Omissions
 from rp_module.explanation.pasted.headers import KNOWN_NAME
@@ -10,6 +12,8 @@ from rp_module.policy.text_file import evident_encoding
 from rp_module.sip.message import decode, encode
 
 _QUOTED_PRINTABLE = re.compile(r";(?:tag|branch)=3D|SIP/2\.0=0D")
+# Docker and `journalctl -o json` write an object for each line of a log.
+_JSON_LOG_LINE = re.compile(r'^\{.*"(?:log|MESSAGE)".*', re.MULTILINE)
 _COLOUR = re.compile(r"(?:\x1b|#033)\[[\d;]*[mK]")
 _ODD_SPACE = re.compile("[\xa0\udca0\u2000-\u200a\u202f\u205f\u3000]")  # \udca0: saved as Latin-1
 _INVISIBLE = re.compile("[\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
@@ -46,7 +50,8 @@ def plain_text(data: bytes, omissions: Omissions) -> str:
     text = data.decode(encoding, "replace") if encoding else decode(data)
     if _QUOTED_PRINTABLE.search(text):
         text = decode(quopri.decodestring(encode(text)))
-    text = _COLOUR.sub("", re.sub(r"\r{0,2}\n|\r", "\n", text.lstrip("\ufeff")))
+    text = _JSON_LOG_LINE.sub(_logged, text.lstrip("\ufeff"))
+    text = _COLOUR.sub("", re.sub(r"\r{0,2}\n|\r", "\n", text))
     if "&lt;" in text and "<sip:" not in text:
         text = html.unescape(re.sub(r"<br ?/?>\n?", "\n", text))
     text = _LINKS.sub(lambda link: link[1] or link[2] or "", text)
@@ -62,6 +67,14 @@ def plain_text(data: bytes, omissions: Omissions) -> str:
     if _DOTTED_LINE_END.search(text):
         text = text.replace(".\n", "\n")
     return _WRAPPED_REQUEST_LINE.sub(r"\1 \2 \3", text)
+
+
+def _logged(line: re.Match[str]) -> str:
+    with suppress(ValueError, RecursionError):
+        entry = json.loads(line[0])
+        if isinstance(text := entry.get("log", entry.get("MESSAGE")), str):
+            return text.encode(errors="replace").decode().removesuffix("\n").removesuffix("\r")
+    return line[0]
 
 
 def _undotted(packet: re.Match[str]) -> str:

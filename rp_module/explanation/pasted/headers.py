@@ -15,31 +15,33 @@ _KNOWN_HEADER = re.compile(rf"(?:{KNOWN_NAME}|[cfiklmtvy]) *:", re.IGNORECASE)
 _HEADER = re.compile(r"(?!(?:sips?|tel|urn|https?):)([A-Za-z][\w.!%*+`'~-]*)[ \t]*:", re.IGNORECASE)
 # What stands before one of these stands before every line of the message.
 _LANDMARK = re.compile(
-    r"(?<![\w-])(?:(?:Via|From|To|Call-ID|CSeq|Resource-Priority) *:|v: *SIP/)", re.IGNORECASE
+    r"(?<!\w)(?:(?:Via|From|To|Call-ID|CSeq|Resource-Priority) *:|v: *SIP/)", re.IGNORECASE
 )
 _ONCE = {"from", "to", "call-id", "cseq"}
 _BODY_UNLIKE_HEADERS = re.compile(r"sdp|multipart|xml", re.IGNORECASE)
 _SHORTEST_WRAPPED_LINE = 60
 _LONGEST_QUOTED = 60
+_ELISION = re.compile(r"\s*[<[(]?(?:\.{3,}|\u2026|snip(?:ped)?|cut)[>\])]?\s*", re.IGNORECASE)
 _SHORTENED = re.compile(r" ?\[(?:truncated|\u2026)\] ?")
 
 
 def without_margin(lines: list[str]) -> list[str]:
     """Takes off indentation, quotation marks of mail, or the log's prefix of each line."""
-    margins = Counter(
-        _pattern(line[: landmark.start()]) for line in lines if (landmark := _LANDMARK.search(line))
-    )
+    found = [line[: landmark.start()] for line in lines if (landmark := _LANDMARK.search(line))]
+    # grep ends its margin with a hyphen, but so does the start of a name such as Refer-To.
+    margins = Counter(_pattern(each) for each in found if len(found) > 2 or each[-1:] != "-")
     if not margins:
         return [line.lstrip("> \t") for line in lines]
     pattern = min(margins, key=lambda each: (-margins[each], len(each)))
     # An empty line has lost the margin's last spaces.
     margin = re.compile(rf"{pattern}|{pattern.rstrip(' ')}\s*$")
-    return [line[found.end() :] if (found := margin.match(line)) else line for line in lines]
+    return [line[start.end() :] if (start := margin.match(line)) else line for line in lines]
 
 
 def _pattern(margin: str) -> str:
-    """Times and process ids change from line to line."""
-    return re.sub(r" *\d+", r" *\\d+", re.escape(margin).replace("\\ ", " "))
+    """Times and process ids change from line to line, and grep sets a match off with colons."""
+    pattern = re.sub(r"\\-|:", "[-:]", re.escape(margin).replace("\\ ", " "))
+    return re.sub(r" *\d+", r" *\\d+", pattern)
 
 
 def split_headers(lines: list[str], omissions: Omissions) -> tuple[list[str], list[str]]:
@@ -48,7 +50,8 @@ def split_headers(lines: list[str], omissions: Omissions) -> tuple[list[str], li
     headers: list[str] = []
     for at, line in enumerate(lines):
         if not line.strip():
-            following = next(filter(str.strip, lines[at:]), "")
+            later = (each for each in lines[at:] if each.strip() and not _ELISION.fullmatch(each))
+            following = next(later, "")
             if not _continues(headers, following):
                 return headers, lines[at + 1 :]
             omissions.add(Omission.MENDED, "the blank lines between its headers")
@@ -61,7 +64,7 @@ def split_headers(lines: list[str], omissions: Omissions) -> tuple[list[str], li
             omissions.add(Omission.MENDED, "the spaces before some of its headers")
         elif headers and line[0] in " \t":
             headers[-1] += f"\n{line}"
-        elif headers and _is_wrapped(headers[-1], line):
+        elif headers and _is_wrapped(headers[-1], line) and not _ELISION.fullmatch(line):
             headers[-1] += line
             omissions.add(Omission.MENDED, "the line breaks inside its long headers")
         else:

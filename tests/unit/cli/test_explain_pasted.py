@@ -26,6 +26,10 @@ def ngrep(text):
     return "".join(f"  {dotted[at : at + 70]}\n" for at in range(0, len(dotted), 70)) + "#\n"
 
 
+def as_json(lines, key):
+    return "".join(json.dumps({key: line, "stream": "stderr"}) + "\n" for line in lines)
+
+
 def as_a_mail_wraps(text):
     return text.replace("Priority: ", "Priority:\n").replace(".com SIP", ".com\nSIP")
 
@@ -44,6 +48,14 @@ PASTES = {
     "rsyslog": lambda t: "Mar 1 edge kamailio: " + t.replace("\r\n", "#015#012") + "\n",
     "rsyslog, by line": lambda t: t.replace("\r\n", "#015\n"),
     "json": lambda t: json.dumps({"level": "info", "sip": t}).replace("<", "\\u003c") + "\n",
+    "docker": lambda t: as_json(t.splitlines(keepends=True), "log"),
+    "journal as json": lambda t: as_json(t.splitlines(), "MESSAGE"),
+    "grep with names": lambda t: each_line(t, "sip.log-"),
+    "grep with numbers": lambda t: each_line(t, "{n}-").replace("-INVITE", ":INVITE"),
+    "grep for the mark": lambda t: re.sub(r"-(\d+)-Res", r":\1:Res", each_line(t, "sip.log-{n}-")),
+    "snipped": lambda t: t.replace("Resource", "\n<snip>\n\nResource").replace(
+        "CSeq", "[...]\nCSeq"
+    ),
     "cat -v": lambda t: t.replace("\r\n", "^M\n"),
     "colours": lambda t: each_line(t, "\x1b[1;32m").replace(":", "\x1b[0m:"),
     "numbered": lambda t: each_line(t, "{n:6}\t"),
