@@ -19,7 +19,8 @@ _LABELS = {
     "allow": "May use",
     "default": "Is given without asking",
     "destinations": "Only in calls to",
-    "capacity": "Capacity in divided pools",
+    "capacity": "Capacity in pools with `per`",
+    "capacity_source": "That capacity comes from",
     "rate": "Priority requests a second",
     "asserts_identity": "Asserts identity",
     "require_passport": "Needs a PASSporT",
@@ -71,6 +72,7 @@ def _matches(policy: Policy, name: str) -> Iterator[dict[str, Any]]:
             "source": user.origin,
             **_grant(user.grant, policy),
             "capacity": sized.capacity if sized else None,
+            "capacity_source": sized.origin if sized and sized.origin != user.origin else None,
         }
 
 
