@@ -82,11 +82,12 @@ def send_on(runtime: Runtime, message: Message, plan: Plan, values: tuple[str, .
             has_sph = has_sph or (kind == "callback" and claims_sph(header))
         else:
             host.remove_header_line("Identity", header)
-    if policy.passport and policy.passport.verstat and is_verified(values, plan.marks.vouched):
+    if policy.passport and policy.passport.verstat and plan.marks.passports:
         # Any other sender's has been removed already.
         if "priority-verstat" in message.fields and may_assert(find_peer(host.sender(), policy)):
             host.remove_header("Priority-Verstat")
-        host.add_header("Priority-Verstat", VERSTAT_PASSED)
+        if is_verified(values, plan.marks.vouched):
+            host.add_header("Priority-Verstat", VERSTAT_PASSED)
     if not (plan.marks.signs and policy.passport and policy.passport.sign):
         return
     sender = believed_sender(host, message)

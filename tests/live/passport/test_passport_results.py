@@ -94,6 +94,9 @@ def test_verstat_is_added_only_if_valid_tokens_cover_all_that_goes_on(proxy, hop
     for source in (None, CORE):
         theirs = ["Priority-Verstat: RPH-Validation-Failed"]
         assert verstat("ets.0", token("ets.0"), headers=theirs, source=source) == [PASSED]
+    theirs = [f"Priority-Verstat: {PASSED}"]
+    assert verstat("ets.1", headers=theirs, source=CORE) == [PASSED]
+    assert verstat("ets.1", forged("ets.1"), headers=theirs, source=CORE) == []
 
 
 def test_each_failed_token_is_reported_once_in_the_next_response(proxy):
