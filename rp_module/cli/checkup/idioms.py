@@ -19,7 +19,19 @@ _RESULT_UNUSED = re.compile(
     re.MULTILINE,
 )
 _ADDS_HEADER = r"""\b(?:append|insert)\w*\s*\(\s*f?["']({})\s*:"""
-_OWN_DESTINATION = re.compile(r"""\b(t_relay_to\w*|forward(?:_\w+)?)\s*\(\s*(?:"[^"0]|"0[^x]|')""")
+_OWN_DESTINATION = re.compile(
+    r"""\b(t_relay_to\w*|forward(?:_\w+)?)\s*\(\s*(?:"[^"0]|"0[^x]|')"""
+    # OpenSIPS takes it after the flags.
+    r"""|\b(t_relay)\s*\(\s*(?:"[^"]*"\s*)?,\s*["$]"""
+)
+# A block for a relay that has failed, which does more than answer.
+_OWN_FALLBACK = re.compile(
+    r"\bif\s*\(\s*!\s*t_relay\s*\([^()]*\)\s*\)\s*\{[^{}]*?"
+    r"\b(t_relay|\w+_next_\w+|next_gw|use_next_gw|rtpengine_\w+|rtpproxy_\w+)\s*\("
+)
+_REWRITES_URI = re.compile(
+    r"""\$r[uU]["']?\s*(?:=(?![=~])|,)|\b(?:rewrite(?:uri|user)|seturi|setuser|strip|prefix)\s*\("""
+)
 
 
 def check_idioms(script: Script, policy: Policy | None) -> Iterator[Finding]:
@@ -45,9 +57,15 @@ def check_idioms(script: Script, policy: Policy | None) -> Iterator[Finding]:
         )
     if policy and policy.pools and (found := _OWN_DESTINATION.search(text)):
         yield warning(
-            f"{path} gives {found[1]}() a destination, but the module relays a call in a pool "
-            "itself, to $du or else the Request-URI",
+            f"{path} gives {found[1] or found[2]}() a destination, but the module relays a "
+            "call in a pool itself, to $du or else the Request-URI",
             f"set $du before {script.spell('RP')}, and call t_relay()",
+        )
+    if policy and policy.pools and (found := _OWN_FALLBACK.search(text)):
+        yield warning(
+            f"{path} calls {found[1]}() where t_relay() has failed, but the module relays a call "
+            "in a pool itself, and answers 503 if it cannot be sent",
+            "list the next hops in the route's `to`, so that the module tries them in turn",
         )
     if re.search(r"\bmsg_apply_changes\s*\(", text):
         yield from _check_applied_headers(script)
@@ -63,6 +81,12 @@ def _check_applied_headers(script: Script) -> Iterator[Finding]:
         yield warning(
             f"{script.path} adds {name} and calls msg_apply_changes(), after which only "
             f"{script.spell('RP_SCREEN')} could tell that header from the caller's",
+            f"call {script.spell('RP_SCREEN')} first for each request",
+        )
+    elif not screens and _REWRITES_URI.search(script.text):
+        yield warning(
+            f"{script.path} rewrites the Request-URI and calls msg_apply_changes(), after which "
+            f"only {script.spell('RP_SCREEN')} could tell that an emergency number was dialled",
             f"call {script.spell('RP_SCREEN')} first for each request",
         )
     if added("Resource-Priority"):

@@ -309,6 +309,13 @@ def test_a_python_script_never_attaches_the_module(site):
             't_relay_to_udp("192.0.2.1", "5060")',
             "gives t_relay_to_udp() a destination",
         ),
+        ("t_relay()", 't_relay(,"udp:192.0.2.1:5060")', "gives t_relay() a destination"),
+        (
+            "route(RP);",
+            'route(RP); if (!t_relay()) { $du = "sip:192.0.2.1"; route(RP); t_relay(); }',
+            "calls t_relay() where t_relay() has failed",
+        ),
+        ("route(RP_SCREEN);", '$rU = "1"; msg_apply_changes();', "rewrites the Request-URI"),
         ("route(RP_SCREEN);", APPLIED.format("P-Asserted-Identity"), "call route(RP_SCREEN) first"),
         ("request_route", 'loadmodule "textopsx.so"\nrequest_route', "load it before the include"),
         ("force_rport();", APPLIED.format("Resource-Priority"), "judged by the caller's grant"),
@@ -323,6 +330,8 @@ def test_idioms_that_work_are_not_named(site):
     for old, new in (
         ("record_route()", 'record_route_preset("192.0.2.1")'),
         ("t_relay()", 't_relay_to("0x01")'),
+        ("t_relay()", 't_relay("no-auto-477,no-dns-failover")'),
+        ("force_rport();", '$rU = "1"; msg_apply_changes();'),
         ("force_rport();", APPLIED.format("P-Asserted-Identity")),
     ):
         site.config.write_text(NATIVE.replace(old, new))
