@@ -26,6 +26,7 @@ class Path(StrEnum):
     UNKNOWN = ""
     ROUTE_SET = "uri"  # to the first route or the target, as RFC 3261 has it
     FLOW = "flow"  # to where its messages come from, as for a party behind NAT
+    RECONNECT = "reconnect"  # as ROUTE_SET, now that its connection has closed; never stored
 
 
 class Invite(Struct, frozen=True, kw_only=True, array_like=True):
@@ -99,6 +100,7 @@ class Dialog(Struct, frozen=True, kw_only=True, array_like=True):
     has_token: bool = True  # False if the script has kept it from both parties
     granted: tuple[str, ...] = ()  # all its r-values, for a dialog without the token
     proven: tuple[Party, Party] | None = None  # see `membership.proven`
+    user: str = ""  # the caller's verified identity, if the policy has `records`
 
     @classmethod
     def of_invite(

@@ -10,7 +10,9 @@ from rp_module.calls.call import join
 from rp_module.calls.dialog import Dialog, call_key_of, short_call_id
 from rp_module.calls.record import pack
 from rp_module.calls.states import TRANSITIONS, Action, CallEvent, CallState
+from rp_module.decision.request import Sender, read_request
 from rp_module.proxy import accounting, call_store, loans, passport_reports, relay, suspension
+from rp_module.proxy.credentials import believed_sender
 from rp_module.proxy.host import Next
 from rp_module.proxy.marks import HEADER
 from rp_module.proxy.places import units_of
@@ -27,6 +29,7 @@ from rp_module.proxy.replies import (
 )
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
+from rp_module.records.drafts import user_of
 from rp_module.sip.message import Message
 from rp_module.sip.uri import address_tag
 
@@ -38,6 +41,7 @@ class Arrival(NamedTuple):
     handle: str  # of its transaction
     has_failure_route: bool
     next_hop: str = ""
+    sender: Sender | None = None  # None if its address is all that is known
 
 
 def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
@@ -50,7 +54,7 @@ def admit(runtime: Runtime, message: Message, plan: Plan) -> Next:
     try:
         if "replaces" in message.fields:
             runtime.backlog.settle()
-        claim = _claim(runtime, message, plan, _arrival(runtime, plan))
+        claim = _claim(runtime, message, plan, _arrival(runtime, message, plan))
         if claim.places:
             _prepare_backlog(runtime, message, plan, claim)
         event, full_pool = _ask_ledger(runtime, claim, plan.state is not CallState.RINGING)
@@ -134,13 +138,19 @@ def _likely_to_preempt(runtime: Runtime, places: tuple[Place, ...]) -> str:
     return places[-1].pool
 
 
-def _arrival(runtime: Runtime, plan: Plan) -> Arrival:
+def _arrival(runtime: Runtime, message: Message, plan: Plan) -> Arrival:
     host = runtime.host
     # Only a call in a pool is ever cancelled from here. For another, the script may yet want to
     # make the transaction itself.
     handle = host.transaction() if plan.places else ""
     next_hop = host.next_hop() if plan.priority.per_call else ""
-    return Arrival(host.flow(), handle, runtime.has_failure_route(), next_hop)
+    return Arrival(
+        flow=host.flow(),
+        handle=handle,
+        has_failure_route=runtime.has_failure_route(),
+        next_hop=next_hop,
+        sender=believed_sender(host, message) if runtime.recorder else None,
+    )
 
 
 def _claim(runtime: Runtime, message: Message, plan: Plan, arrival: Arrival) -> Claim:
@@ -154,6 +164,9 @@ def _claim(runtime: Runtime, message: Message, plan: Plan, arrival: Arrival) -> 
         emergency_kind=priority.emergency_kind,
         next_hops=(plan.next_hops or (arrival.next_hop,)) if priority.per_call else (),
     )
+    if runtime.recorder:  # an ordinary call has no record until it is preempted
+        sender = arrival.sender or Sender(dialog.caller.source_address)
+        dialog = replace(dialog, user=user_of(read_request(message, sender), runtime.policy) or "")
     return Claim(
         key=call_key_of(message),
         call_id=short_call_id(dialog.call_id),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from rp_module.calls.call import Call
-from rp_module.decision.caller import verified_identities
+from rp_module.decision.caller import identify, verified_identities
 from rp_module.decision.decision import Decision, Reason
 from rp_module.decision.judge import Judge
 from rp_module.decision.request import Request
@@ -19,6 +19,11 @@ _LONGEST_VALUE = 100
 def concerns_priority(request: Request, decision: Decision) -> bool:
     asks = request.marks or request.callback_mark or request.hides_marks
     return bool(asks or decision.counted_as or decision.protected)
+
+
+def user_of(request: Request, policy: Policy) -> str | None:
+    identities = identify(request, policy).identities
+    return wire_text(identities[0].identity) if identities else None
 
 
 def of_decision(
@@ -40,7 +45,7 @@ def of_decision(
         callee=wire_text(request.uri),
         source=request.sender.address.strip("[]"),
         peer=peer.name if peer else None,
-        user=wire_text(identities[0].identity) if identities else None,
+        user=user_of(request, policy),
         asked=_bounded((*marking.spellings, *marking.malformed, *judge.asked_by_dialling(request))),
         granted=list(decision.granted),
         value=decision.level.value if decision.level and decision.granted else None,
@@ -66,6 +71,7 @@ def of_call(call: Call, policy: Policy, lag: float) -> CallRecord:
         callee=wire_text(dialog.request_uri),
         source=source.strip("[]"),
         peer=peer.name if peer else None,
+        user=dialog.user or None,
         granted=list(dialog.granted or filter(None, [call.value])),
         value=call.value or None,
         emergency=dialog.emergency_kind == "emergency",

@@ -146,7 +146,9 @@ def test_a_challenge_and_its_answer_are_one_call(start_proxy):
 def test_waits_refusals_and_who_preempted_whom(start_proxy, way):
     proxy = start_proxy(POOLED, way=way)
     core = proxy.phone(CORE)
-    victim, victims_callee = proxy.connect(core, caller="sip:vic@example.com", **TRUNK)
+    victim, victims_callee = proxy.connect(
+        core, None, ASSERTED, caller="sip:vic@example.com", **TRUNK
+    )
     flash, flashs_callee = proxy.connect(core, "dsn.flash", **TRUNK)
     told(victim, victims_callee)
     blocked = core.send("dsn.priority", **TRUNK)
@@ -166,6 +168,7 @@ def test_waits_refusals_and_who_preempted_whom(start_proxy, way):
         victim,
         caller="sip:vic@example.com",
         peer="core",
+        user="+12025550123",
         granted=[],
         outcome="preempted",
         preempted_by={"call_id": flash.id, "value": "dsn.flash"},
