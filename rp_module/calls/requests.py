@@ -105,6 +105,8 @@ def _next_hop(dialog: Dialog, to_caller: bool) -> str:
     uri = routes[0] if routes else _target(party)
     if party.path is Path.FLOW:
         return party.flow
+    if party.path is Path.RECONNECT:
+        return uri
     if parse_uri(uri).host == party.source_address.lower():
         # A connection may be one that only the other side can open. And until an ACK shows
         # whether the callee is behind NAT, the port that has just answered is the safer one.

@@ -12,7 +12,8 @@ _MOST_TARGETS = 3.0
 _SHARE_OF_TIME, _SHARE_OF_TIME_IF_BUSY = 0.005, 0.03  # for asking, which costs by the connection
 _QUIET_SECONDS = 1.0
 
-_NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, _DUMP, _ESTABLISHED = 4, 20, 0x301, 1 << 1
+NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY = 4, 20
+_DUMP, _ESTABLISHED = 0x301, 1 << 1
 _REQUEST = struct.Struct("=IHHIIBBxxI48x")
 _HEADER = struct.Struct("=IH")
 _PORT_AND_UNREAD = struct.Struct("=20x2s50xI")
@@ -49,14 +50,14 @@ class Connections:
 
     def _unread(self, family: int) -> int:
         total = 0
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, _NETLINK_SOCK_DIAG) as kernel:
-            header = _REQUEST.size, _SOCK_DIAG_BY_FAMILY, _DUMP, 0, 0
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, NETLINK_SOCK_DIAG) as kernel:
+            header = _REQUEST.size, SOCK_DIAG_BY_FAMILY, _DUMP, 0, 0
             kernel.send(_REQUEST.pack(*header, family, socket.IPPROTO_TCP, _ESTABLISHED))
             while True:
                 answer, at = kernel.recv(1 << 16), 0
                 while at < len(answer):
                     length, message_type = _HEADER.unpack_from(answer, at)
-                    if message_type != _SOCK_DIAG_BY_FAMILY:
+                    if message_type != SOCK_DIAG_BY_FAMILY:
                         return total
                     port, unread = _PORT_AND_UNREAD.unpack_from(answer, at)
                     if port in self._ports:

@@ -12,6 +12,7 @@ from rp_module.calls.dialog import Dialog, Invite
 from rp_module.calls.requests import LocalRequest
 from rp_module.calls.states import CallState
 from rp_module.proxy import handed_in
+from rp_module.proxy.flows import without_closed_connections
 from rp_module.proxy.host import TimerHost
 from rp_module.proxy.name_checks import NameChecks, is_named
 from rp_module.proxy.replies import HUNG_UP, TIMED_OUT, Reply
@@ -126,7 +127,7 @@ class OwnRequests:
         return socket if socket.startswith("udp:") else self._runtime.udp_listener or socket
 
     def _as_from_caller(self, dialog: Dialog, method: str, headers: str) -> SelfRequest:
-        request = requests.as_sent_by_caller(dialog, method, headers)
+        request = requests.as_sent_by_caller(without_closed_connections(dialog), method, headers)
         line, is_relayed = handed_in.announce(self._runtime, dialog.caller.source, request.next_hop)
         listener = self._listener(dialog)
         text = with_via(replace(request, headers=request.headers + line), listener)
@@ -173,6 +174,7 @@ class OwnRequests:
 
     def _send_now(self, dialog: Dialog, methods: list[str], to_caller: bool, reason: str) -> None:
         """Requests to one party, in order."""
+        dialog = without_closed_connections(dialog)
         batch = [
             requests.as_received(dialog, method, to_caller, reason if method == "BYE" else "")
             for method in methods
