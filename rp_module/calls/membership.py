@@ -32,6 +32,24 @@ def refreshed(dialog: Dialog, message: Message, from_caller: bool, flow: tuple[s
     return replace(moved, proven=(sure.caller, sure.callee))
 
 
+def refresh_refused(dialog: Dialog, before: Dialog, from_caller: bool) -> Dialog:
+    """With that party back at the target that it had (RFC 6141 section 4.6)."""
+    now, then = dialog.party(from_caller), before.party(from_caller)
+    party = replace(
+        now,
+        target=then.target,
+        source=then.source,
+        socket=then.socket,
+        path=then.path,
+        known_as=then.known_as,
+    )
+    dialog = dialog.with_party(from_caller, party)
+    if not dialog.proven:
+        return dialog
+    sure = proven(dialog).with_party(from_caller, proven(before).party(from_caller))
+    return replace(dialog, proven=(sure.caller, sure.callee))
+
+
 def comes_from(dialog: Dialog, from_caller: bool, source: str) -> bool:
     """Whether a message from this transport:address:port can be that party's."""
     party = dialog.party(from_caller)

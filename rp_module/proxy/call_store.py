@@ -9,10 +9,12 @@ from msgspec.structs import replace
 from rp_module.admission.ledger import Claim
 from rp_module.calls.call import Call, Step, state_of, step
 from rp_module.calls.dialog import Ack, Dialog, call_key_of
+from rp_module.calls.membership import refresh_refused
 from rp_module.calls.record import pack, unpack
 from rp_module.calls.states import Action, CallEvent, CallState
 from rp_module.proxy import accounting
 from rp_module.proxy.places import units_of
+from rp_module.proxy.plan import Plan
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import transaction_key
 from rp_module.sip.message import Message
@@ -126,6 +128,16 @@ def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> bool:
         call = replace(call, dialog=call.dialog.without(request))
         taken = advance(runtime, call, CallEvent.FORK_FAILED if call.dialog.invites else event)
         return Action.COUNT_CANCELLED in taken.actions
+
+
+def undo(runtime: Runtime, request: Message, plan: Plan) -> None:
+    """Take back what a re-INVITE or UPDATE has changed, since it has failed."""
+    with held(runtime, request) as found:
+        if found and plan.dialog_before:
+            dialog = refresh_refused(found.call.dialog, plan.dialog_before, found.from_caller)
+            save(runtime, found.call, dialog)
+    if found and plan.units_before:
+        runtime.ledger.resize(found.call.key, dict(plan.units_before), runtime.ledger.now())
 
 
 def resize_to_answer(runtime: Runtime, call: Call, answer: Message) -> None:

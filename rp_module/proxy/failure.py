@@ -21,9 +21,8 @@ def handle(runtime: Runtime, message: Message, script_goes_on: bool) -> Next:
     if not (plan := load_plan(host.stored_plan())):
         return Next.GO_ON
     runtime.backlog.settle(message.first("call-id"))
-    if plan.units_before:
-        if found := call_store.find(runtime, message):
-            runtime.ledger.resize(found.call.key, dict(plan.units_before), runtime.ledger.now())
+    if plan.is_for_undoing:
+        call_store.undo(runtime, message, plan)
         return Next.GO_ON
     if plan.refusal:
         return refusal.has_failed(runtime, plan, plan.refusal)

@@ -101,7 +101,10 @@ class Host(Protocol):
         """As the script has left it. Ask only once the request has been relayed or suspended."""
 
     def redo_changes(self) -> None:
-        """In a resumed route or a failure route: make again those that the host has forgotten."""
+        """In a resumed, failure or branch route: make again those that the host has forgotten."""
+
+    def forgets_changes(self) -> bool:
+        """Whether a branch that is added later would lack some of those made so far."""
 
     def set_request_uri(self, uri: str) -> None:
         """The next hop stays as the script has set it."""

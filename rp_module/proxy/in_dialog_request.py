@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from rp_module.calls import membership
 from rp_module.calls.call import Call
-from rp_module.calls.dialog import call_key_of
+from rp_module.calls.dialog import Dialog, call_key_of
 from rp_module.calls.record import unpack
 from rp_module.calls.states import CallEvent, CallState
 from rp_module.decision.egress import repeating, towards
@@ -22,6 +22,7 @@ from rp_module.proxy.replies import UNAVAILABLE, no_room
 from rp_module.proxy.runtime import Runtime
 from rp_module.proxy.transactions import TransactionRecord, transaction_key
 from rp_module.sip.message import Message
+from rp_module.sip.uri import address_uri
 
 
 @entry_point("request")
@@ -144,10 +145,18 @@ def _advance_call(runtime: Runtime, request: Message) -> Next:
     if method == "BYE":
         record_bye(runtime, request)
         return Next.GO_ON
-    if not (call := _record(runtime, request, host.request_uri(), host.next_hop())):
+    found = _record(runtime, request, host.request_uri(), host.next_hop())
+    if not found or method == "ACK":
         return Next.GO_ON
-    if method != "ACK" and not _has_room(runtime, call, request):
-        return _refuse(runtime, request)
+    undo = Plan(state=CallState.RINGING, dialog_before=_dialog_if_retargeted(request, found))
+    if more := _more_units(runtime, found.call, request):
+        if not runtime.ledger.resize(found.call.key, more, runtime.ledger.now()):
+            call_store.undo(runtime, request, undo)
+            return _refuse(runtime, request)
+        undo = replace(undo, units_before=tuple(found.call.pools.items()))
+    if undo.is_for_undoing:  # if the request fails, the call goes back to what it had
+        host.store_plan(dump_plan(undo))
+        host.arm_routes(branches=False, failure=True)
     if method in ("INVITE", "UPDATE") and (check := route_sets.alias_check(runtime, request)):
         if not host.relay(then=check):
             host.reply(*UNAVAILABLE, stateful=True)
@@ -170,7 +179,7 @@ def record_deferred_ack(
         _record(runtime, read(), uri, next_hop)
 
 
-def _record(runtime: Runtime, request: Message, uri: str, next_hop: str) -> Call | None:
+def _record(runtime: Runtime, request: Message, uri: str, next_hop: str) -> call_store.Found | None:
     """Returns its call as it was. `uri` and `next_hop` are where the script sends it."""
     with call_store.held(runtime, request) as found:
         if not found:
@@ -185,21 +194,19 @@ def _record(runtime: Runtime, request: Message, uri: str, next_hop: str) -> Call
             call_store.resize_to_answer(runtime, call, request)
         else:
             call_store.save(runtime, call, dialog)
-    return call
+    return found
 
 
-def _has_room(runtime: Runtime, call: Call, request: Message) -> bool:
-    """False if it asks for more units than one of the call's pools has free."""
+def _dialog_if_retargeted(request: Message, found: call_store.Found) -> Dialog | None:
+    dialog = found.call.dialog
+    old, new = map(address_uri, (dialog.party(found.from_caller).target, request.first("contact")))
+    return dialog if request.method in ("INVITE", "UPDATE") and new not in ("", old) else None
+
+
+def _more_units(runtime: Runtime, call: Call, request: Message) -> dict[str, int]:
+    """By pool, the units of its offer where they are more than the call holds."""
     offered = units_of(request, call.pools, runtime.policy)
-    if not (more := {pool: units for pool, units in offered.items() if units > call.pools[pool]}):
-        return True
-    if not runtime.ledger.resize(call.key, more, runtime.ledger.now()):
-        return False
-    # If the request fails, the call goes back to the units that it had.
-    plan = Plan(state=CallState.RINGING, units_before=tuple(call.pools.items()))
-    runtime.host.store_plan(dump_plan(plan))
-    runtime.host.arm_routes(branches=False, failure=True)
-    return True
+    return {pool: units for pool, units in offered.items() if units > call.pools[pool]}
 
 
 def _refuse(runtime: Runtime, message: Message) -> Next:

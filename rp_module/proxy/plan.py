@@ -6,6 +6,7 @@ from functools import lru_cache
 from msgspec import Struct, convert, to_builtins
 
 from rp_module.admission.ledger import Place
+from rp_module.calls.dialog import Dialog
 from rp_module.calls.states import CallState
 from rp_module.proxy.replies import Reply
 
@@ -65,11 +66,12 @@ class Plan(Struct, frozen=True, kw_only=True, array_like=True):
     refusal_deferred: bool = False  # the script may yet make an emergency number of its number
     refusal: Reply | None = None  # given as if by a next hop, so that the failure route runs
     units_before: tuple[tuple[str, int], ...] = ()  # by pool, if a re-INVITE asks for more
+    dialog_before: Dialog | None = None  # if a re-INVITE or UPDATE has a new target
 
     @property
-    def needs_branch_route(self) -> bool:
-        """An emergency call's timers may have to wait until the script has made a transaction."""
-        return self.marks.per_branch or bool(self.priority.emergency_kind)
+    def is_for_undoing(self) -> bool:
+        """It belongs to a request within a dialog, and says what to take back if that fails."""
+        return bool(self.units_before or self.dialog_before)
 
     @property
     def places(self) -> tuple[Place, ...]:

@@ -35,13 +35,14 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
     ours = plan.next_hops or waited or (reservation and (reservation.places or reservation.callers))
     if not ours:
         signals.offer(runtime, message.method)
-    if plan.state is CallState.ARRIVED and not (ours or reservation or plan.needs_branch_route):
+    branches = _needs_branch_route(runtime, plan)
+    if plan.state is CallState.ARRIVED and not (ours or reservation or branches):
         return Next.GO_ON
     plan = replace(plan, state=CallState.RINGING)
     host.store_plan(dump_plan(plan))
     if ours:
         return _send(runtime, message, plan)
-    host.arm_routes(plan.needs_branch_route, failure=bool(reservation))
+    host.arm_routes(branches, failure=bool(reservation))
     return Next.GO_ON
 
 
@@ -49,11 +50,18 @@ def relay(runtime: Runtime, message: Message, plan: Plan) -> Next:
 def branch(runtime: Runtime, message: Message) -> Next:
     """RP_BRANCH: write the marks that this branch's next hop may have."""
     if plan := load_plan(runtime.host.stored_plan()):
+        runtime.host.redo_changes()
         if plan.priority.emergency_kind:
             _set_timer_c(runtime, message, plan)
         if plan.marks.per_branch:
             _write(runtime, message, plan, _values_for_next_hop(runtime, plan))
     return Next.GO_ON
+
+
+def _needs_branch_route(runtime: Runtime, plan: Plan) -> bool:
+    """An emergency call's timers may have to wait until the script has made a transaction."""
+    is_emergency = bool(plan.priority.emergency_kind)
+    return plan.marks.per_branch or is_emergency or runtime.host.forgets_changes()
 
 
 def _add_token(runtime: Runtime, message: Message, plan: Plan) -> None:
@@ -120,7 +128,7 @@ def _send(runtime: Runtime, message: Message, plan: Plan) -> Next:
     if seconds := fr_timeout(plan):
         host.set_fr_timeout(seconds)
     signals.offer(runtime, message.method)
-    host.arm_routes(plan.needs_branch_route, failure=True)
+    host.arm_routes(_needs_branch_route(runtime, plan), failure=True)
     then = route_sets.alias_check(runtime, message) if plan.reservation else None
     return Next.STOP if host.relay(then) else try_next_hop(runtime, message, plan)
 

@@ -1,7 +1,8 @@
 """Changes to a request that Kamailio would forget.
 
 tm saves a request's changes once, when it is first suspended or relayed. Those of a resumed route
-or a failure route hold for that one attempt, so they are noted and made again for the next.
+or a failure route hold for that one attempt, so they are noted and made again for the next. A
+branch that tsilo or a branch-failure route adds gets them in its branch route.
 """
 
 import json
@@ -14,6 +15,8 @@ from rp_module.hosts.kamailio.differences import Edit, differences
 from rp_module.hosts.kamailio.ksr import log_muted, read
 from rp_module.proxy.guard import NOTHING_TO_DO
 from rp_module.sip.message import Message
+
+_REMOVALS = ("remove", "remove line", "replace")
 
 
 def _remove_line(name: str, value: str) -> None:
@@ -58,12 +61,26 @@ def make(*edit: str) -> None:
 
 def repeat() -> None:
     """In a resumed route or a failure route: make those of earlier attempts again."""
-    if (attempt := KSR.pv.geti("$avp(_rp_edits_attempt)")) and attempt != _attempt():
-        edits = _noted()
+    if not (attempt := KSR.pv.geti("$avp(_rp_edits_attempt)")):
+        return
+    edits = _noted()
+    if attempt != _attempt():
         for edit in (*_load("$avp(_rp_scripts_edits)"), *edits):
             _apply(edit)
         KSR.pv.sets("$avp(_rp_scripts_edits)", "[]")
-        _store(edits)
+    _store(edits)  # the script may have added branches since
+
+
+def are_noted() -> bool:
+    return bool(KSR.pv.geti("$avp(_rp_edits_attempt)"))
+
+
+def repeat_for_branch() -> None:
+    """In a branch route. Removals are made for every branch, so no miscount can forge a mark."""
+    is_late = KSR.pv.geti("$T_branch_idx") > KSR.pv.geti("$avp(_rp_edits_last_branch)")
+    for edit in _noted():
+        if is_late or edit[0] in _REMOVALS:
+            _apply(edit)
 
 
 def keep_scripts_edits() -> None:
@@ -109,3 +126,4 @@ def _store(edits: list[Edit]) -> None:
         KSR.pv.sets("$avp(_rp_plan)", NOTHING_TO_DO)
     KSR.pv.sets("$avp(_rp_edits)", json.dumps(edits))
     KSR.pv.seti("$avp(_rp_edits_attempt)", _attempt())
+    KSR.pv.seti("$avp(_rp_edits_last_branch)", KSR.pv.geti("$T_branch_idx"))

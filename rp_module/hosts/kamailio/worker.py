@@ -26,6 +26,7 @@ class KamailioWorker:
 
     def __init__(self) -> None:
         self.may_mask_call_ids = KSR.kx.ifdef("MOD_topos")
+        self._may_apply_changes = KSR.kx.ifdef("_RP_MAY_APPLY_CHANGES")
         self.can_challenge = False
         self.in_failure_route = False
         self.lowest_rank = 0
@@ -37,7 +38,11 @@ class KamailioWorker:
         return KSR.is_myself(f"sip:{host}:{port}")
 
     def message(self) -> Message:
-        return Message(read(KSR.kx.get_msgbuf))
+        message = Message(read(KSR.kx.get_msgbuf))
+        is_request = self._may_apply_changes and not message.status
+        if is_request and (uri := read(KSR.pv.get, "$avp(_rp_arrived_uri)")):
+            message.start_line[1:2] = [uri]  # msg_apply_changes() may have replaced it
+        return message
 
     def arrived(self) -> str:
         return read(KSR.pv.get, "$avp(_rp_arrived)")
@@ -116,6 +121,11 @@ class KamailioWorker:
         if KSR.tmx.t_is_failure_route() > 0:
             suspension.restore_socket()
             edits.repeat()
+        elif edits.are_noted() and KSR.tmx.t_is_branch_route() > 0:
+            edits.repeat_for_branch()
+
+    def forgets_changes(self) -> bool:
+        return edits.are_noted()
 
     def set_request_uri(self, uri: str) -> None:
         KSR.pv.sets("$ru", uri)

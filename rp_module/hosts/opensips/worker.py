@@ -193,6 +193,9 @@ class OpensipsWorker:
     def redo_changes(self) -> None:
         pass  # tm keeps those of a resumed route
 
+    def forgets_changes(self) -> bool:
+        return False
+
     def set_request_uri(self, uri: str) -> None:
         self.script.rewrite_ruri(uri)
 

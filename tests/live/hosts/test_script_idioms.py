@@ -228,3 +228,41 @@ def test_a_failure_route_without_rp_failure_changes_no_response_of_the_modules(s
     if HOST == "kamailio":  # OpenSIPS sends the 488 some 30 ms later, which a quick 487 overtakes
         victims_callee.cancelled()
     assert victim.response(488).first("reason").startswith("preemption")
+
+
+@pytest.mark.kamailio
+@pytest.mark.parametrize("pooled", [True, False], ids=["with a pool", "on the fast path"])
+def test_both_numbers_count_after_the_script_has_applied_its_changes(start_proxy, pooled):
+    before = """
+	if ($rU == "911") $rU = "+12025550911";
+	if ($rU == "701") $rU = "555";
+	msg_apply_changes();
+"""
+    after = """
+	if ($rU == "5555") {
+		$rU = "911";
+		msg_apply_changes();
+	}
+	record_route();
+"""
+    judge = "\tif (route(RP_JUDGE)) route(RELAY);\n"
+    config = example(
+        "native.cfg",
+        (INCLUDE, f'loadmodule "textopsx.so"\n{INCLUDE}'),
+        ("\trecord_route();\n", before),
+        (judge, judge + after),
+    )
+    pools = """
+    routes: [{match: {prefix: "70"}, pool: none}]
+    pools: {none: {capacity: 0}}
+"""
+    proxy = start_proxy(POLICY + pools * pooled, way="native", config=config)
+    phone = proxy.phone()
+    for dialled, leaves_as in (("911", "+12025550911"), ("5555", "911")):
+        invite = proxy.passes(phone.send(uri=f"sip:{dialled}@example.com"))
+        assert (invite.uri, values(invite)) == (f"sip:{leaves_as}@example.com", ["esnet.2"])
+    ordinary = phone.send(uri="sip:701@example.com")
+    if pooled:
+        ordinary.response(488)
+    else:
+        assert values(proxy.passes(ordinary)) == []
