@@ -55,8 +55,11 @@ class JobQueue:
             return bool(self._writer.send(pickle.dumps(job)))
         return False
 
-    def take(self) -> object:
-        """None if there is none."""
+    def take(self, seconds: float = 0) -> object:
+        """None if none comes in that time, or another process gets it."""
+        waiting = select.poll()
+        waiting.register(self._reader, select.POLLIN)
+        waiting.poll(seconds * 1000)
         with suppress(BlockingIOError):
             return pickle.loads(self._reader.recv(_LARGEST_JOB))
         return None

@@ -32,6 +32,8 @@ from rp_module.proxy.subscribers import Subscribers
 from rp_module.proxy.timer_actions import TimerActions
 from rp_module.proxy.timer_tick import Timer, write_first_settings
 
+_JOB_WAIT_SECONDS = 5.0  # waking each process for every tick would cost more than the jobs do
+
 
 class Callbacks:
     """What Kamailio calls. app_python3 passes each the message, and app_python3s does not."""
@@ -193,7 +195,7 @@ class Callbacks:
         """In one of the processes that wait for DNS in the timer's place."""
         runtime = self._runtime
         self._resuming = self._resuming or TimerActions(runtime, KamailioTimer())
-        while job := self._jobs.take():
+        while job := self._jobs.take(_JOB_WAIT_SECONDS if self._dozes else 0):
             KSR.pv.geti("$shtdec(rp=>jobs)")
             try:
                 runtime.refresh()
@@ -218,6 +220,7 @@ class Callbacks:
     @cached_property
     def _timer(self) -> tuple[Timer, KamailioTimer]:
         host = KamailioTimer()
+        KSR.pv.seti("$shv(rp_dozes)", int(self._dozes))
         for subscriber in self._subscribers or ():
             key = f"{subscriber.username}:{subscriber.realm}"
             KSR.htable.sht_sets("rp_subscribers", key, subscriber.ha1 + subscriber.identity)
