@@ -43,7 +43,6 @@ TIME = Struct(">d")
 POOLS_CHANGED = "a reload changed the pools"
 
 _NO_PLACE = Place("")
-_new = tuple.__new__  # makes a NamedTuple of all its fields, in a third of the time
 
 
 class Stage(IntEnum):
@@ -118,11 +117,11 @@ class Entry:
         key, call_id, pool, party, value, units, protected, callers, data = stored
         if later:
             listed, replaces, full_pool, waits_in, replaced_by = later
-            places = tuple([_new(Place, place) for place in listed])
+            places = tuple(map(Place._make, listed))
         else:
-            places = (_new(Place, (pool, party, units, None)),) if pool else ()
+            places = (Place(pool, party, units),) if pool else ()
             replaces, full_pool, waits_in, replaced_by = "", pool, pool, ""
-        claim = _new(Claim, (key, call_id, places, value, protected, callers, data, replaces))
+        claim = Claim._make((key, call_id, places, value, protected, callers, data, replaces))
         stage = _STAGES[stage]
         return cls(
             claim, stage, since, handle, serial, deadline, alarm, full_pool, waits_in, replaced_by
@@ -136,7 +135,7 @@ class Entry:
         return [place for place in self.claim.places if waits and place.pool == self.waits_in]
 
     def session(self) -> Session:
-        return _new(Session, (self.claim, _STATES[self.stage], self.since, self.handle))
+        return Session(self.claim, _STATES[self.stage], self.since, self.handle)
 
 
 @dataclass(slots=True)
