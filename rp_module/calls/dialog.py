@@ -26,7 +26,7 @@ class Path(StrEnum):
     UNKNOWN = ""
     ROUTE_SET = "uri"  # to the first route or the target, as RFC 3261 has it
     FLOW = "flow"  # to where its messages come from, as for a party behind NAT
-    RECONNECT = "reconnect"  # as ROUTE_SET, now that its connection has closed; never stored
+    RECONNECT = "reconnect"  # to where it listens, since its connection has closed; never stored
 
 
 class Invite(Struct, frozen=True, kw_only=True, array_like=True):

@@ -100,13 +100,26 @@ def _parameter_names(uri: str) -> list[str]:
     return [each.partition("=")[0] for each in parse_uri(uri).parameters.lower().split(";")]
 
 
+def new_connection(dialog: Dialog, to_caller: bool) -> str:
+    """A URI for the port at which a party listens, if its connection comes from another port of
+    that address. Empty behind NAT or a WebSocket, where no new connection could reach it."""
+    party = dialog.party(to_caller)
+    transport = party.source.partition(":")[0]
+    if party.path is Path.FLOW or transport not in ("tcp", "tls"):
+        return ""
+    hop = parse_uri((*dialog.route_set(to_caller), _target(party))[0])
+    port = hop.port or (5061 if transport == "tls" else 5060)
+    uri = f"sip:{hop.host}:{port};transport={transport}"
+    return uri if hop.host == party.source_address.lower() and uri != party.flow.lower() else ""
+
+
 def _next_hop(dialog: Dialog, to_caller: bool) -> str:
     party, routes = dialog.party(to_caller), dialog.route_set(to_caller)
     uri = routes[0] if routes else _target(party)
     if party.path is Path.FLOW:
         return party.flow
     if party.path is Path.RECONNECT:
-        return uri
+        return new_connection(dialog, to_caller)
     if parse_uri(uri).host == party.source_address.lower():
         # A connection may be one that only the other side can open. And until an ACK shows
         # whether the callee is behind NAT, the port that has just answered is the safer one.

@@ -54,7 +54,7 @@ class Decision(NamedTuple):
     route: Route | None
     reasons: tuple[Reason, ...]
     drops_verstat: bool
-    per_call: bool  # it has priority for this call's sake, which lasts only as long as its dialog
+    per_call: bool  # it has a value for this call's sake, which lasts only as long as its dialog
     dscp: int | None  # the code point of its rank
 
     @property

@@ -76,7 +76,6 @@ class _Evaluation:
         if policy.routes and not refusal and (self.initial or case.dialog_values is None):
             route = choose_route(case, policy, granted, rank, self.emergency, self.callback)
         granted_values = tuple(each.value for each in granted)
-        is_protected = self.emergency or self.callback
         return Decision(
             outcome=self.outcome,
             refusal=refusal,
@@ -95,8 +94,7 @@ class _Evaluation:
             route=route,
             reasons=tuple(self.reasons),
             drops_verstat=case.verstat and not may_assert(case.peer),
-            per_call=self.initial
-            and (is_protected or not callers_own(case).issuperset(granted_values)),
+            per_call=self.initial and not callers_own(case).issuperset(granted_values),
             dscp=at_rank(policy.dscp, rank),
         )
 

@@ -178,7 +178,8 @@ def _reservation(
             runtime.ledger.note_emergency_contact(callers, runtime.ledger.now())
         return None
     if not (route and route.pools):
-        return Reservation(callers=callers) if callers or decision.per_call else None
+        is_followed = decision.per_call or decision.protected
+        return Reservation(callers=callers) if is_followed else None
     return Reservation(places=places_for(request, route, decision.peer, policy), callers=callers)
 
 

@@ -133,7 +133,9 @@ def end_invite(runtime: Runtime, request: Message, event: CallEvent) -> bool:
 def undo(runtime: Runtime, request: Message, plan: Plan) -> None:
     """Take back what a re-INVITE or UPDATE has changed, since it has failed."""
     with held(runtime, request) as found:
-        if found and plan.dialog_before:
+        # A later request of that party's may have been accepted with the same target.
+        is_latest = found and found.call.dialog.party(found.from_caller).cseq == request.cseq
+        if found and is_latest and plan.dialog_before:
             dialog = refresh_refused(found.call.dialog, plan.dialog_before, found.from_caller)
             save(runtime, found.call, dialog)
     if found and plan.units_before:

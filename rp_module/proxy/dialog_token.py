@@ -7,7 +7,8 @@ calls, which is why it is a keyed MD5: that is the digest which every host's cfg
 in hex. The cfg looks for `;rpg=s` and `;rpg=sx`.
 
     p   The values are the caller's own.
-    x   Some were given to this call alone. They are in its dialog record, and not here.
+    x   Its provisional responses are followed too. If it has values for this call alone, all its
+        values are in its dialog record, and not here.
     g   Format 1, which did not tell those two apart. After `s` it had no letter.
 """
 
@@ -38,12 +39,15 @@ def _digest(secret: str, call_id: str, grant: str) -> str:
     return md5(encode(f"{secret}{grant}|{call_id}{secret}")).hexdigest()[:_LENGTH]
 
 
-def grant_text(values: tuple[str, ...], in_ledger: bool, per_call: bool = False) -> str:
+def grant_text(
+    values: tuple[str, ...], in_ledger: bool, per_call: bool = False, protected: bool = False
+) -> str:
     if per_call:
         return "sx" if in_ledger else ""
     if not values and not in_ledger:
         return ""
-    return ("sp" if in_ledger else "p") + ",".join(values)[:_LONGEST_GRANT].encode().hex()
+    kind = ("sx" if protected else "sp") if in_ledger else "p"
+    return kind + ",".join(values)[:_LONGEST_GRANT].encode().hex()
 
 
 def make_token(secret: str, call_id: str, grant: str = "") -> str:

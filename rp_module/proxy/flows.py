@@ -10,6 +10,7 @@ import struct
 from msgspec.structs import replace
 
 from rp_module.calls.dialog import Dialog, Party, Path
+from rp_module.calls.requests import new_connection
 from rp_module.overload.connections import NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY
 
 _ONE_SOCKET, _ESTABLISHED, _ANY_COOKIE = 1, 1, b"\xff" * 8
@@ -20,17 +21,14 @@ _ERROR = struct.Struct("=16xi")
 
 def without_closed_connections(dialog: Dialog) -> Dialog:
     """A party whose connection has closed gets a new one, as it does for the other's requests."""
-    caller, callee = (
-        replace(party, path=Path.RECONNECT) if _has_closed(party) else party
-        for party in (dialog.caller, dialog.callee)
-    )
-    return replace(dialog, caller=caller, callee=callee)
+    for is_caller in (True, False):
+        if new_connection(dialog, is_caller) and _has_closed(party := dialog.party(is_caller)):
+            dialog = dialog.with_party(is_caller, replace(party, path=Path.RECONNECT))
+    return dialog
 
 
 def _has_closed(party: Party) -> bool:
-    """False in doubt. Behind NAT or a WebSocket, no new connection could reach it."""
-    if party.path is Path.FLOW or not party.source.startswith(("tcp:", "tls:")):
-        return False
+    """False in doubt. One that this server has opened is not at our socket, and seems closed."""
     try:
         return not _is_established(party.socket, party.source)
     except (OSError, ValueError):

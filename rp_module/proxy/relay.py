@@ -65,7 +65,8 @@ def _needs_branch_route(runtime: Runtime, plan: Plan) -> bool:
 
 
 def _add_token(runtime: Runtime, message: Message, plan: Plan) -> None:
-    grant = grant_text(plan.priority.values, bool(plan.reservation), plan.priority.per_call)
+    priority, is_protected = plan.priority, bool(plan.priority.emergency_kind)
+    grant = grant_text(priority.values, bool(plan.reservation), priority.per_call, is_protected)
     token = make_token(runtime.secret, message.first("call-id"), grant)
     runtime.host.add_record_route_parameters(token)
 

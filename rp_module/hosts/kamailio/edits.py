@@ -17,6 +17,7 @@ from rp_module.proxy.guard import NOTHING_TO_DO
 from rp_module.sip.message import Message
 
 _REMOVALS = ("remove", "remove line", "replace")
+_BEYOND_ANY_BRANCH = 1 << 16
 
 
 def _remove_line(name: str, value: str) -> None:
@@ -69,6 +70,11 @@ def repeat() -> None:
             _apply(edit)
         KSR.pv.sets("$avp(_rp_scripts_edits)", "[]")
     _store(edits)  # the script may have added branches since
+
+
+def cover_all_branches() -> None:
+    """For a script that may now add any number and relay them, without calling RP again."""
+    KSR.pv.seti("$avp(_rp_edits_last_branch)", _BEYOND_ANY_BRANCH)
 
 
 def are_noted() -> bool:

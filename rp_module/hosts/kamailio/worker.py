@@ -121,6 +121,8 @@ class KamailioWorker:
         if KSR.tmx.t_is_failure_route() > 0:
             suspension.restore_socket()
             edits.repeat()
+            if self.in_failure_route:
+                edits.cover_all_branches()
         elif edits.are_noted() and KSR.tmx.t_is_branch_route() > 0:
             edits.repeat_for_branch()
 

@@ -49,6 +49,7 @@ route[LOOK_UP] {
 	$du = NEXT_HOP;
 	if (t_is_failure_route() || t_newtran()) ts_store();
 	t_on_branch_failure("without_srtp");
+	t_on_failure("FORK");
 	route(RELAY);
 }
 
@@ -56,6 +57,20 @@ route[RELAY] {
 	route(RP);
 	t_relay();
 	exit;
+}
+
+failure_route[FORK] {
+	route(RP_FAILURE);
+	if (!t_check_status("486")) exit;
+	$du = NEXT_HOP;
+	append_branch();
+	$du = NEXT_HOP;
+	t_on_branch("OUTGOING");
+	t_relay();
+}
+
+branch_route[OUTGOING] {
+	route(RP_BRANCH);
 }
 
 event_route[tm:branch-failure:without_srtp] {
@@ -83,6 +98,12 @@ def after_a_branch_fails(proxy, call, first, _):
     return proxy.callee.incoming(call)
 
 
+def after_a_failure_route_forks(proxy, call, first, _):
+    first.reply("486 Busy Here")
+    assert_alike(first.request, proxy.callee.incoming(call).request)
+    return proxy.callee.incoming(call)
+
+
 def after_a_phone_registers(proxy, call, first, phone):
     first.reply("180 Ringing")
     call.response(180)
@@ -94,7 +115,7 @@ def after_a_phone_registers(proxy, call, first, phone):
     return phone.incoming(call)
 
 
-@pytest.fixture(params=[after_a_branch_fails, after_a_phone_registers])
+@pytest.fixture(params=[after_a_branch_fails, after_a_failure_route_forks, after_a_phone_registers])
 def both_branches(request, proxy, new_callee):
     def branches(call):
         first = proxy.callee.incoming(call)

@@ -4,7 +4,7 @@ import pytest
 
 from tests.live.clusters import cluster
 from tests.live.operations.test_records import CORE, POOLED, TRUNK, has
-from tests.live.phones import until
+from tests.live.phones import until, values
 from tests.live.pools.test_queueing import queued
 from tests.live.servers import rpctl
 
@@ -66,6 +66,9 @@ def test_an_emergency_call_outside_the_pools_is_shown_and_ended(start_proxy, old
     (row,) = (line.split() for line in shown if caller.id in line)
     assert row[-4:] == ["sip:alice@example.com", "sip:911@example.com", "answered", "emergency"]
 
+    callee.send("INFO", "Resource-Priority: esnet.1")
+    assert values(caller.expect("INFO")) == ["esnet.1"]
+    caller.reply("200 OK")
     assert "Ended the answered emergency call" in hang_up(proxy, caller.id).stdout
     get_bye(caller, callee)
     psap.hang_up(called)

@@ -1,12 +1,14 @@
 """The proxy's own requests reach a party where the other party's would."""
 
 import socket
+from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
 from tests.live.lines import Line
 from tests.live.messages import sdp
-from tests.live.phones import PATIENCE, Call
+from tests.live.phones import PATIENCE, Call, Phone
 from tests.live.pools.test_preemption import told
 
 CORE = "127.0.0.2"
@@ -62,3 +64,41 @@ def test_a_refused_target_refresh_moves_nobody(start_proxy, way, new_callee, met
     moved.response(491 if refuser == "callee" else 488, method)
     proxy.phone(CORE).send("dsn.flash")
     told(caller, callee)
+
+
+def test_a_refused_re_invite_does_not_undo_a_later_update(start_proxy, way):
+    proxy = start_proxy(POLICY, way=way)
+    caller, callee = proxy.connect(proxy.phone())
+    phone = proxy.phone("127.0.0.6")
+    moved = Call(phone, replace(caller.leg, line=phone.line))
+    moved.send("INVITE")
+    re_invite = callee.expect("INVITE")
+    callee.reply("180 Ringing")
+    updating = Call(phone, replace(moved.leg)).send("UPDATE")
+    callee.expect("UPDATE")
+    callee.reply("200 OK")
+    updating.response(200)
+    callee.reply("488 Not Acceptable Here", to=re_invite)
+    moved.response(488)
+    proxy.phone(CORE).send("dsn.flash")
+    told(moved, callee)
+
+
+@pytest.mark.parametrize("contact", ["sip:gw@127.0.0.7:5060;transport=tcp", "sip:gw@{address}"])
+def test_a_connection_that_the_proxy_opened_is_used(start_proxy, way, contact):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = "{}:{}".format(*listener.getsockname())
+        route = f'{{match: {{method: MESSAGE}}, to: "sip:{address};transport=tcp"}}'
+        policy = POLICY.replace("routes: [", f"routes: [{route}, ")
+        proxy = start_proxy(policy, way=way, listen=("udp", "tcp"))
+        text = proxy.phone().send(method="MESSAGE")
+        listener.settimeout(PATIENCE)
+        gateway = Phone(Line("tcp", listener.accept()[0]))
+    with closing(gateway.line):
+        gateway.incoming(text, "MESSAGE").reply("200 OK")
+        caller = gateway.prepare()
+        send_with_contact(caller, "INVITE", contact.format(address=address))
+        callee = proxy.callee.incoming(caller).reply("200 OK")
+        caller.response(200, "INVITE")
+        proxy.phone(CORE).send("dsn.flash")
+        told(caller, callee)
