@@ -6,6 +6,7 @@ import pytest
 
 from tests.live.phones import until, values
 from tests.live.pools.test_pools import CORE, policy
+from tests.live.servers import HOST
 
 
 def queued(phone, marks, **options):
@@ -169,6 +170,8 @@ def late_release(self, key, *rest, **named):
 EmbeddedLedger.release = late_release
 """
     core = proxy.start().phone(CORE)
+    if HOST == "opensips":  # its timer starts in a worker, which could be the one that is held up
+        until(lambda: "the timer moves" in proxy.log, 60)
     caller, callee = proxy.connect(core)
     call = queued(core, "ets.0")
     call.send("CANCEL")
